@@ -1,0 +1,1 @@
+"""Lattices, the Hamiltonian, one-site operators, and the checks on their input."""

@@ -1,0 +1,111 @@
+"""Argument checks. Every message names the argument and a remedy."""
+
+import difflib
+import functools
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .precision import float64, has_tracers, known
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def suggests_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Answers a misspelt keyword with the nearest right one."""
+    names = [name for name in inspect.signature(function).parameters if name != "self"]
+    by_lower_case = {name.lower(): name for name in names}
+    title = function.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        for keyword in kwargs:
+            if keyword not in names:
+                near = difflib.get_close_matches(keyword.lower(), by_lower_case, n=1)
+                hint = f" Did you mean {by_lower_case[near[0]]!r}?" if near else ""
+                raise TypeError(
+                    f"{title} has no argument {keyword!r}.{hint} "
+                    f"It takes: {', '.join(names) or 'no arguments'}."
+                )
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def whole_number(name: str, value: Any, *, least: int) -> int:
+    remedy = f"{name} must be a whole number of at least {least}, not {value!r}."
+    if has_tracers(value):
+        raise TypeError(f"{name} fixes array shapes and cannot be traced. Pass a Python int.")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(remedy)
+    if not float(number).is_integer() or float(number) < least:
+        raise ValueError(remedy)
+    return int(float(number))
+
+
+def optional_whole_number(name: str, value: Any, *, least: int) -> int | None:
+    return None if value is None else whole_number(name, value, least=least)
+
+
+def real_array(name: str, value: Any, *, ndim: int = 0, finite: bool = True) -> Float[Array, "..."]:
+    """`value` in float64: a NumPy array, which no JAX setting can round, unless it is traced."""
+    wanted = "a real number" if ndim == 0 else "a sequence of real numbers"
+    array: Any
+    if has_tracers(value):
+        with float64(value):
+            array = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise TypeError(f"{name} must be {wanted}, not {value!r}.") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
+        if ndim or type(value) is not int:  # a Python int beyond 64 bits is still a number
+            raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+        array = np.asarray(float(value))
+    if array.ndim != ndim:
+        hint = " For several values, loop or use jax.vmap." if ndim == 0 else ""
+        raise ValueError(f"{name} must be {wanted}, but it has shape {array.shape}.{hint}")
+    array = array.astype(np.float64)
+    values = known(array)
+    if values is not None and np.any(~np.isfinite(values) if finite else np.isnan(values)):
+        raise ValueError(f"{name} is {values}. Pass {wanted}{', all finite' if finite else ''}.")
+    return array
+
+
+def positive_number(name: str, value: Any) -> float:
+    number = float(real_array(name, value))
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, not {number}.")
+    return number
+
+
+def inverse_temperature(beta: Any) -> Float[Array, ""]:
+    beta = real_array("beta", beta, finite=False)
+    value = known(beta)
+    if value is not None and value <= 0:
+        raise ValueError(f"beta must be positive, not {value}. Pass 1/T, in the units of 1/U.")
+    return beta
+
+
+def random_key(key: Any) -> PRNGKeyArray:
+    """A typed key, from a typed or a raw one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape != ():
+            raise ValueError(f"key must be a single key, but it has shape {shape}. Pass key[i].")
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if key is None:
+        raise TypeError("This method is stochastic and needs a key. Pass key=jax.random.key(0).")
+    seed = key if isinstance(key, numbers.Integral) else "seed"
+    raise TypeError(f"key must be a JAX random key, not {key!r}. Pass key=jax.random.key({seed}).")

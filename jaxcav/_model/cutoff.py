@@ -1,0 +1,49 @@
+"""A safe largest occupation, from a site in an exaggerated mean field."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .operators import annihilation, quadrature
+
+LARGEST_CHOICE = 48
+NEGLIGIBLE_WEIGHT = 1e-7
+# Levels this many times higher than any other energy are lowered to that height. Their effect is
+# of order 1 / CEILING either way, and an eigensolver would lose the low levels beside them.
+CEILING = 1e7
+
+
+def mean_field_site(
+    energies: Float[np.ndarray, " level"], c: int, J: float, beta: float
+) -> tuple[Float[np.ndarray, " level"], float]:
+    """P_n and ⟨a⟩ of a site in its neighbours' condensate field plus the size of their noise."""
+    n_max = len(energies) - 1
+    heights = energies - energies.min()
+    heights = np.minimum(heights, CEILING * (c * J + 1 / beta + np.sort(heights)[1]))
+    density, order, occupation = 0.0, np.sqrt(n_max), np.zeros(n_max + 1)
+    for _ in range(40):
+        field = J * np.sqrt((c * order) ** 2 + c * (density + 1) / 4)
+        levels, states = np.linalg.eigh(np.diag(heights) - field * quadrature(n_max))
+        weights = np.exp(-min(beta, 1e100) * (levels - levels[0]))
+        matrix = (states * weights / weights.sum()) @ states.T
+        occupation, order = np.diag(matrix), abs(np.sum(matrix * annihilation(n_max)))
+        density = occupation @ np.arange(n_max + 1)
+    return occupation, float(order)
+
+
+def safe_cutoff(c: int, J: float, mu: float, U: float, beta: float) -> int:
+    if U < 0 or (U == 0 and mu >= -c * J):
+        raise ValueError(
+            f"With U = {U} and mu = {mu} the density has no bound, so no n_max is safe. Use U > 0, "
+            "or U = 0 with mu < -cJ, or pass n_max to define a truncated model."
+        )
+    n = np.arange(LARGEST_CHOICE + 9.0)
+    occupation, _ = mean_field_site(U * n * (n - 1) / 2 - mu * n, c, J, beta)
+    tail = np.cumsum(occupation[::-1])[::-1]
+    n_max = max(2, int(np.sum(tail > NEGLIGIBLE_WEIGHT)))
+    if n_max > LARGEST_CHOICE:
+        raise ValueError(
+            f"With J = {J}, mu = {mu}, U = {U} and beta = {beta}, occupations above "
+            f"{LARGEST_CHOICE} matter, and n_max is not chosen that high for you. Lower mu or the "
+            "temperature, or pass n_max."
+        )
+    return n_max

@@ -1,0 +1,111 @@
+"""Reading a run's per-sweep record: when it settled, how slowly it moves, what it measured."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._results.estimate import Estimate
+from .._results.series import Average, autocorrelation_time, standard_error
+from .sweep import SweepInfo
+
+# The first two describe the population itself and show its slow modes with the least noise.
+TRACKED = ("charged", "edge_jumps", "density", "energy", "kinetic_energy", "order_parameter")
+_BLOCK = 8
+
+
+class History(NamedTuple):
+    """The `SweepInfo` of consecutive sweeps, stacked."""
+
+    info: SweepInfo
+
+    @staticmethod
+    def of(sweeps: list[SweepInfo]) -> "History":
+        return History(SweepInfo(*map(np.array, zip(*sweeps, strict=True))))
+
+    @property
+    def sweeps(self) -> int:
+        return len(self.info.weight)
+
+    def since(self, sweep: int) -> "History":
+        return History(jax.tree.map(lambda x: x[sweep:], self.info))
+
+    def tracked(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self.info, name) for name in TRACKED}
+
+    def autocorrelation_times(self) -> dict[str, float]:
+        return {name: autocorrelation_time(x) for name, x in self.tracked().items()}
+
+    def slowest(self) -> float:
+        return max(0.5, *self.autocorrelation_times().values())
+
+    def smallest_sample(self) -> float:
+        """The effective sample size of the worst stage, in a typical sweep."""
+        return float(self.info.effective_sizes.mean(axis=0).min())
+
+    def extinction(self) -> int | None:
+        """The sweep from which no charged trajectory is left, if they died out."""
+        alive = np.flatnonzero(self.info.charged > 0)
+        if len(alive) == 0:
+            return 0
+        return None if alive[-1] == self.sweeps - 1 else int(alive[-1]) + 1
+
+    def settled_at(self) -> int:
+        """Half as long again as the last series took to first cross its late mean.
+
+        That crossing comes when the start has decayed to the size of the noise. The margin shrinks
+        it well below the error of the mean.
+        """
+        extinction = self.extinction()
+        crossings = [0]
+        for name, series in self.tracked().items():
+            if extinction is not None and name in ("charged", "order_parameter"):
+                continue
+            offset = series - np.median(series[len(series) // 2 :])
+            crossings.append(int(np.argmax(np.sign(offset) * np.sign(offset[0]) <= 0)))
+        margin = math.ceil(1.5 * max(crossings))
+        # What the charged trajectories did to the rest fades with them.
+        return margin if extinction is None else max(min(margin, 2 * extinction + 64), extinction)
+
+    def drifting(self) -> list[str]:
+        """The series whose first quarter lies far outside the noise of their second half."""
+        quarter, late = self.sweeps // 4, self.since(self.sweeps // 2)
+        if quarter < 4:
+            return []
+        slowest = late.slowest()
+        return [
+            name
+            for (name, series), end in zip(
+                self.tracked().items(), late.tracked().values(), strict=True
+            )
+            if abs(series[:quarter].mean() - end.mean())
+            > 6 * math.sqrt(3) * standard_error(end, slowest) + 1e-10 * (1 + abs(end.mean()))
+        ]
+
+    def estimates(self, c: int, J: float, beta: float, floor: float) -> dict[str, Estimate]:
+        """Every observable of a `Solution`. `floor` is the lowest V(n), which weights leave out."""
+        info, slowest = self.info, self.slowest()
+        names = ("density", "occupation", "order_parameter", "kinetic_energy", "local_energy")
+        # Ratios are taken over short blocks. Single sweeps would add the bias of a noisy
+        # denominator, and the whole run would weight the slow fluctuations of the message's norm.
+        blocks = np.array_split(info.weight, max(1, self.sweeps // _BLOCK))
+        norms = np.concatenate([np.full(len(block), block.mean()) for block in blocks])
+        shares = info.weight / norms
+        means = {name: Average.of(getattr(info, name), shares) for name in names}
+        log_closure = np.log(norms) + (shares - 1)
+        log_weight = Average.of(
+            info.log_stages + c / 2 * info.log_message - (c - 2) / 2 * log_closure
+        )
+        means["free_energy"] = log_weight / -beta + floor
+        means["energy"] = means["kinetic_energy"] + means["local_energy"]
+        means["entropy"] = beta * (means["energy"] - floor) + log_weight
+        order, density = means["order_parameter"], means["density"]
+        means["condensate_fraction"] = order * order / density if density.value > 0 else order * 0.0
+
+        # An event too rare to have been drawn leaves no scatter, but it may still have this weight.
+        unseen = 1 / info.effective_sizes[:, -1].sum() if J > 0 else 0.0
+        energy = unseen * (1 / beta + c * J)
+        floors = {name: energy for name in means if name.endswith("energy")}
+        floors |= {"density": unseen, "occupation": unseen, "entropy": beta * energy}
+        return {name: x.estimate(slowest, floors.get(name, 0.0)) for name, x in means.items()}

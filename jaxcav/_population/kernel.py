@@ -1,0 +1,151 @@
+"""The three heavy operations of a sweep, as `vmap`s of functions of one trajectory.
+
+This is the definition of the update, and what runs on a GPU. A *star* is the merged jumps of the
+edges that a site has so far.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, UInt64
+
+from .closure import annihilation_weight, occupation_weights
+from .site import DrivenSite, draw_path, weigh
+from .streams import Seed, uniform
+from .trajectories import Trajectory, merge, turn
+
+_CPU_LANES = 256
+_GPU_LANES = 65536
+
+
+class Stars(NamedTuple):
+    """Stars with their traces on a driven site, and the laws of their occupation at time 0."""
+
+    jumps: Trajectory
+    log_trace: Float[Array, " size"]
+    initial_law: Float[Array, "size level"]
+
+
+class Pool(NamedTuple):
+    """Equally likely edges, which represent the message times `exp(log_tilt)`.
+
+    `rows` lists them by the size of their charge; those of size q lie from `starts[q]` to
+    `starts[q + 1]`.
+    """
+
+    edges: Trajectory
+    log_tilt: Float[Array, " size"]
+    rows: Int[Array, " size"]
+    starts: Int[Array, " charge"]
+
+
+class SiteSums(NamedTuple):
+    """Unnormalised site averages, a row for each star."""
+
+    occupation: Float[Array, "size level"]
+    jumps: Float[Array, " size"]
+    annihilation: Float[Array, " size"]
+
+
+def sort_by(values: Int[Array, " size"]) -> Int[Array, " size"]:
+    """`argsort` of small integers. XLA sorts one packed array much faster than two."""
+    packed = values.astype(jnp.int64) << 32 | jnp.arange(len(values))
+    return (jax.lax.sort(packed, is_stable=False) & 0xFFFFFFFF).astype(jnp.int32)
+
+
+def _in_batches(work: Callable[[Array], Any], lengths: Int[Array, " size"]) -> Any:
+    """Maps `work` over batches of row numbers. A batch costs as much as its longest row."""
+    size, order = len(lengths), sort_by(lengths)
+    lanes = min(size, _CPU_LANES if jax.default_backend() == "cpu" else _GPU_LANES)
+    batches = jnp.pad(order, (0, -size % lanes), mode="edge").reshape(-1, lanes)
+    place = jnp.zeros(size, jnp.int32).at[order].set(jnp.arange(size, dtype=jnp.int32))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[place], jax.lax.map(work, batches))
+
+
+def join(
+    site: DrivenSite,
+    stars: Trajectory,
+    star_rows: Int[Array, " size"],
+    edges: Trajectory,
+    edge_rows: Int[Array, " size"],
+    seeds: UInt64[Array, " size"],
+) -> tuple[Stars, Bool[Array, " size"]]:
+    """Gives each star one more edge, turned at random. Also says which ones did not fit."""
+    lengths = stars.length[star_rows] + edges.length[edge_rows]
+
+    def one(star: Trajectory, edge: Trajectory, seed: Seed, bound: Array) -> Stars:
+        merged = merge(star, turn(edge, uniform(seed, 0), uniform(seed, 1) < 0.5))
+        return Stars(merged, *weigh(site, merged, bound))
+
+    def batch(i: Array) -> Stars:
+        bound = jnp.minimum(lengths[i].max(), stars.capacity)
+        lanes = stars.take(star_rows[i]), edges.take(edge_rows[i]), seeds[i]
+        return jax.vmap(one, (0, 0, 0, None))(*lanes, bound)
+
+    return _in_batches(batch, lengths), lengths > stars.capacity
+
+
+def emit(
+    site: DrivenSite,
+    stars: Stars,
+    rows: Int[Array, " size"],
+    seeds: UInt64[Array, " size"],
+    capacity: int,
+) -> tuple[Trajectory, Int[Array, " size"]]:
+    """Draws an outgoing trajectory for each star, with the outcome of `draw_path`."""
+    lengths = stars.jumps.length[rows]
+
+    def batch(i: Array) -> tuple[Trajectory, Array]:
+        bound = lengths[i].max()
+        lanes = stars.jumps.take(rows[i]), stars.initial_law[rows[i]], seeds[i]
+        return jax.vmap(lambda *lane: draw_path(site, *lane, bound, capacity))(*lanes)
+
+    return _in_batches(batch, lengths)
+
+
+def _partner(
+    pool: Pool, charge: Int[Array, ""], seed: Seed, attempt: Array | int
+) -> tuple[Trajectory, Float[Array, ""]]:
+    """A random edge of the given charge, and the log of the tilt with which it was drawn."""
+    size = jnp.minimum(jnp.abs(charge), len(pool.starts) - 2)
+    start, count = pool.starts[size], pool.starts[size + 1] - pool.starts[size]
+    row = pool.rows[start + (uniform(seed, 3 * attempt) * count).astype(jnp.int32)]
+    edge = pool.edges.take(row)
+    reverse = jnp.where(charge == 0, uniform(seed, 3 * attempt + 1) < 0.5, edge.charge != charge)
+    share = count.astype(jnp.float64) / len(pool.rows) * jnp.where(charge == 0, 1.0, 0.5)
+    return turn(edge, uniform(seed, 3 * attempt + 2), reverse), pool.log_tilt[row] - jnp.log(share)
+
+
+def close(
+    potential: Float[Array, " level"],
+    stars: Stars,
+    rows: Int[Array, " size"],
+    pool: Pool,
+    seeds: UInt64[Array, " size"],
+    attempts: int,
+) -> SiteSums:
+    """Averages the bare site over `attempts` last edges for each star, and one more for ⟨a⟩."""
+    lengths = stars.jumps.length[rows]
+
+    def batch(i: Array) -> SiteSums:
+        star, log_trace = stars.jumps.take(rows[i]), stars.log_trace[rows[i]]
+
+        def complete(weight: Callable, charge: int, attempt: Array | int) -> tuple[Array, Array]:
+            draw = jax.vmap(_partner, (None, 0, 0, None))
+            edge, log_tilt = draw(pool, charge - star.charge, seeds[i], attempt)
+            jumps = lengths[i] + edge.length
+            weights = jax.vmap(weight, (None, 0, 0, 0, None))
+            return weights(potential, star, edge, log_trace + log_tilt, jumps.max()), jumps
+
+        occupation, jumps = jax.lax.map(
+            lambda attempt: complete(occupation_weights, 0, attempt), jnp.arange(1, attempts + 1)
+        )
+        return SiteSums(
+            occupation.mean(axis=0),
+            jnp.mean(occupation.sum(axis=-1) * jumps, axis=0),
+            complete(annihilation_weight, 1, 0)[0],
+        )
+
+    return _in_batches(batch, lengths)

@@ -1,0 +1,189 @@
+"""`Population`: its settings, its pure layer, and the `Solution` it builds."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._model.checks import (
+    inverse_temperature,
+    optional_whole_number,
+    positive_number,
+    random_key,
+    suggests_keywords,
+    whole_number,
+)
+from .._model.hamiltonian import BoseHubbard, checked_model, site_energies
+from .._model.precision import Scalar, float64, has_tracers, is_staging, known, to_numpy
+from .._results.estimate import Estimate
+from .._results.method import Check, Method, Request
+from .._results.solution import OBSERVABLES, Solution
+from .backend import KERNELS, choose_backend
+from .capacity import first_capacity, require_room
+from .history import History
+from .run import compiled_sweep, run, with_room
+from .schedule import Schedule
+from .stand_in import TUNING_SWEEPS
+from .start import cold_start, warm_start
+from .sweep import PopulationState, SweepInfo
+
+
+def _finite_beta(beta: Scalar) -> Scalar:
+    beta = inverse_temperature(beta)
+    if known(beta) == np.inf:
+        raise ValueError(
+            "Population needs a finite beta, since trajectories grow in proportion to it. Away "
+            "from transitions, beta * J = 4 is close to the ground state."
+        )
+    return beta
+
+
+@jax.custom_jvp
+def _without_derivative(inputs: Any) -> Any:
+    return inputs
+
+
+@_without_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "Population.step cannot be differentiated: resampling is discrete, so the result would be "
+        "biased."
+    )
+
+
+class Population(Method):
+    """Continuous-time population dynamics: exact, with statistical errors.
+
+    Args:
+        size: Number of trajectories. The bias of a finite population falls as 1 / size.
+        warmup: Sweeps to discard. With `None`, until the observables stop drifting.
+        sweeps: Sweeps to measure. With `None`, 40 autocorrelation times and at least 128.
+        target_error: Keep measuring until the errors of the energy and the density are this small.
+        max_sweeps: Bound on warm-up plus measurement, wherever their length is automatic.
+        capacity: Jumps a trajectory has room for at first. It changes no result.
+        kernel: `"jax"`, `"cpp"`, or `"auto"` for C++ on a CPU with a compiler and JAX elsewhere.
+    """
+
+    size: int = eqx.field(static=True)
+    warmup: int | None = eqx.field(static=True)
+    sweeps: int | None = eqx.field(static=True)
+    target_error: float | None = eqx.field(static=True)
+    max_sweeps: int = eqx.field(static=True)
+    capacity: int | None = eqx.field(static=True)
+    kernel: str = eqx.field(static=True)
+
+    @suggests_keywords
+    def __init__(
+        self,
+        *,
+        size: int = 8192,
+        warmup: int | None = None,
+        sweeps: int | None = None,
+        target_error: float | None = None,
+        max_sweeps: int = 4000,
+        capacity: int | None = None,
+        kernel: str = "auto",
+    ) -> None:
+        self.size = whole_number("size", size, least=2)
+        self.warmup = optional_whole_number("warmup", warmup, least=0)
+        self.sweeps = optional_whole_number("sweeps", sweeps, least=2)
+        self.target_error = (
+            None if target_error is None else positive_number("target_error", target_error)
+        )
+        self.max_sweeps = whole_number("max_sweeps", max_sweeps, least=2)
+        self.capacity = optional_whole_number("capacity", capacity, least=1)
+        if kernel not in KERNELS:
+            raise ValueError(f"kernel must be one of {KERNELS}, not {kernel!r}.")
+        self.kernel = kernel
+
+    def _start(
+        self, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray, old: Any = None
+    ) -> PopulationState:
+        capacity = self.capacity or first_capacity(model, beta)
+        require_room(self.size, capacity, model)
+        # Tuning must not run on into the measurement.
+        tuning = TUNING_SWEEPS if self.warmup is None else min(TUNING_SWEEPS, self.warmup)
+        start = (
+            functools.partial(warm_start, old) if isinstance(old, PopulationState) else cold_start
+        )
+        return start(model.lattice.c, self.size, capacity, tuning, key)
+
+    def init(self, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray) -> PopulationState:
+        """A starting population, from which either phase can be reached."""
+        with float64(model, beta, key):
+            return self._start(checked_model(model), _finite_beta(beta), random_key(key))
+
+    def step(
+        self, model: BoseHubbard, beta: Scalar, state: PopulationState, key: PRNGKeyArray
+    ) -> tuple[PopulationState, SweepInfo]:
+        """One sweep: the new state and what it measured. Pass a fresh key each time.
+
+        Called eagerly, it enlarges the capacity as needed. Under `jit` or `vmap` shapes are fixed,
+        so a sweep that overflows sets `info.overflow`, measures NaN and leaves the state as it was;
+        start again with a larger `capacity`.
+        """
+        if not isinstance(state, PopulationState):
+            raise TypeError(
+                f"state must come from Population.init or .step, not be a {type(state).__name__}."
+            )
+        with float64(model, beta, state, key):
+            model, beta, key = checked_model(model), _finite_beta(beta), random_key(key)
+            backend = choose_backend(self.kernel, model.n_max)
+            arguments = {"key": key, "number": np.int32(0), "backend": backend}
+            if is_staging() or has_tracers((model, beta, state, key)):
+                return compiled_sweep(*_without_derivative((model, beta, state)), **arguments)
+            step = functools.partial(compiled_sweep, model, beta, **arguments)
+            return with_room(step, state, model)
+
+    def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
+        model, beta = request.model, _finite_beta(request.beta)
+        start_key, run_key = jax.random.split(random_key(request.key))
+        if is_staging() or has_tracers((model, beta, run_key)):
+            raise TypeError(
+                "solve with Population decides as it goes how long to run, so it cannot be under "
+                "jit or vmap. Call it outside, or write a loop with Population.init and .step."
+            )
+        state = self._start(model, beta, start_key, request.init and request.init.state)
+        backend = choose_backend(self.kernel, model.n_max)
+        floor = float(site_energies(model, beta)[1])
+
+        def estimates(measured: History) -> dict[str, Estimate]:
+            return measured.estimates(model.lattice.c, float(model.J), float(beta), floor)
+
+        limits = self.size, self.warmup, self.sweeps, self.target_error, self.max_sweeps
+        schedule = Schedule(*limits, estimates)
+        state, history, warmup = run(
+            model, beta, state, run_key, backend, schedule, request.progress
+        )
+        if warmup is None:
+            warmup = max(0, history.sweeps - 8)
+            observables, checks = _collapsed(model, float(beta), self.size)
+        else:
+            observables, checks = estimates(history.since(warmup)), schedule.checks(history, warmup)
+        measured = history.since(warmup)
+        diagnostics = {
+            "warmup": warmup,
+            "sweeps": measured.sweeps,
+            "effective_sizes": measured.info.effective_sizes.mean(axis=0),
+            "autocorrelation_times": measured.autocorrelation_times(),
+            "capacity": state.trajectories.capacity,
+            "kernel": backend.name,
+            "history": history.info._asdict(),
+        }
+        context = {"model": model, "method": self, "beta": beta, "state": to_numpy(state)}
+        return Solution(**observables, **context, diagnostics=diagnostics), checks
+
+
+def _collapsed(model: BoseHubbard, beta: float, size: int) -> tuple[dict[str, Any], list[Check]]:
+    """A run whose averages rest on a handful of trajectories has no numbers to give."""
+    blanks = {name: np.float64(np.nan) for name in OBSERVABLES}
+    blanks["occupation"] = np.full(model.n_max + 1, np.nan)
+    complaint = (
+        f"The weights collapsed onto a few of the {size} trajectories at beta * J = "
+        f"{beta * float(model.J):.3g}, so the run was stopped and its results are NaN. Lower beta, "
+        "or raise size."
+    )
+    return {name: Estimate(x, x) for name, x in blanks.items()}, [Check(False, lambda: complaint)]

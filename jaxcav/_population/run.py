@@ -1,0 +1,79 @@
+"""The loop around the compiled sweep."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._model.hamiltonian import BoseHubbard
+from .._model.precision import Scalar
+from .._results.progress import progress_bar
+from .backend import Backend
+from .capacity import capacity_above, require_room
+from .history import History
+from .schedule import Schedule
+from .sweep import PopulationState, SweepInfo, sweep
+from .trajectories import widen
+
+Step = Callable[[PopulationState], tuple[PopulationState, SweepInfo]]
+_SWEEPS_BETWEEN_LOOKS = 16
+
+
+@functools.partial(jax.jit, static_argnames="backend")
+def compiled_sweep(
+    model: BoseHubbard,
+    beta: Scalar,
+    state: PopulationState,
+    key: PRNGKeyArray,
+    number: np.int32,
+    backend: Backend,
+) -> tuple[PopulationState, SweepInfo]:
+    return sweep(model, beta, state, jax.random.fold_in(key, number), backend)
+
+
+def with_room(
+    step: Step, state: PopulationState, model: BoseHubbard
+) -> tuple[PopulationState, SweepInfo]:
+    """Repeats a sweep that overflowed in a larger capacity. Its random numbers stay the same."""
+    while True:
+        state, info = step(state)
+        info = jax.device_get(info)
+        if not info.overflow:
+            return state, info
+        capacity = capacity_above(state.trajectories.capacity)
+        require_room(len(state.log_weights), capacity, model)
+        state = state._replace(trajectories=widen(state.trajectories, capacity))
+
+
+def run(
+    model: BoseHubbard,
+    beta: Scalar,
+    state: PopulationState,
+    key: PRNGKeyArray,
+    backend: Backend,
+    schedule: Schedule,
+    progress: bool | None,
+) -> tuple[PopulationState, History, int | None]:
+    """Sweeps until the schedule is met. Returns the warm-up last, or None if weights collapsed."""
+    record: list[SweepInfo] = []
+    total = schedule.least_total
+    with progress_bar(progress, "Population", "sweep", total) as bar:
+        while True:
+            pause = len(record) + max(_SWEEPS_BETWEEN_LOOKS, len(record) // 16)
+            for number in range(len(record), min(pause, total)):
+                arguments = {"key": key, "number": np.int32(number), "backend": backend}
+                step = functools.partial(compiled_sweep, model, beta, **arguments)
+                state, info = with_room(step, state, model)
+                record.append(info)
+                bar.update()
+            history = History.of(record)
+            # A cold start may have uneven weights for a few sweeps and then recover.
+            if len(record) >= min(total, 2 * _SWEEPS_BETWEEN_LOOKS) and schedule.collapsed(history):
+                return state, history, None
+            warmup, total = schedule.plan(history)
+            if total <= len(record):
+                return state, history, warmup
+            total = min(max(total, len(record) + 4), schedule.bound)
+            bar.total = total

@@ -1,0 +1,133 @@
+"""When a run stops, which sweeps it measures, and whether they can be trusted."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._results.estimate import Estimate
+from .._results.method import Check
+from .history import History
+from .stand_in import TUNING_SWEEPS
+
+LEAST_WARMUP = TUNING_SWEEPS + 8
+LEAST_SWEEPS = 128
+# Lengths of a measurement in autocorrelation times: the one aimed for, and the least trusted.
+_AMPLE_TIMES, _FEWEST_TIMES = 40, 20
+# Effective sample sizes a sweep: below the first a run is biased, below the second meaningless.
+_SMALLEST_SAMPLE, _COLLAPSED_SAMPLE = 100, 8
+
+
+class Plan(NamedTuple):
+    """The sweeps to discard and the total needed, as far as the record so far can tell."""
+
+    warmup: int
+    total: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """The settings of `Population` that bear on the length of a run."""
+
+    size: int
+    warmup: int | None
+    sweeps: int | None
+    target_error: float | None
+    max_sweeps: int
+    estimates: Callable[[History], dict[str, Estimate]]
+
+    @property
+    def bound(self) -> int:
+        return max(self.max_sweeps, self.least_total)
+
+    @property
+    def least_total(self) -> int:
+        warmup = LEAST_WARMUP if self.warmup is None else self.warmup
+        return warmup + (self.sweeps or min(LEAST_SWEEPS, max(self.max_sweeps - warmup, 2)))
+
+    def collapsed(self, history: History) -> bool:
+        late = history.since(max(0, history.sweeps - 8))
+        if not np.all(np.isfinite(late.info.log_stages)) or not np.any(late.info.weight > 0):
+            return True
+        return late.smallest_sample() < min(_COLLAPSED_SAMPLE, self.size / 16)
+
+    def _worst_error(self, measured: History) -> float:
+        estimates = self.estimates(measured)
+        return max(float(estimates[name].error) for name in ("energy", "density"))
+
+    def plan(self, history: History) -> Plan:
+        done, warmup = history.sweeps, self.warmup
+        if done < self.least_total:
+            return Plan(min(warmup or LEAST_WARMUP, done), self.least_total)
+        if warmup is None:
+            warmup = min(max(LEAST_WARMUP, history.settled_at()), done - 2)
+        measured = history.since(warmup)
+        if self.sweeps is None:
+            length = max(LEAST_SWEEPS, _AMPLE_TIMES * measured.slowest())
+        elif self.warmup is None:  # only a long enough stretch shows that the drift has ended
+            length = max(self.sweeps, _FEWEST_TIMES * measured.slowest(), LEAST_WARMUP)
+        else:
+            length = self.sweeps
+        if self.target_error is not None:
+            excess = min(self._worst_error(measured) / self.target_error, 1e3)
+            length = max(length, measured.sweeps * excess**2)
+        total = min(warmup + math.ceil(length), self.bound)
+        if self.warmup is None and total <= done:
+            if self.sweeps is not None and self.target_error is None:
+                warmup = done - self.sweeps
+            elif measured.sweeps < length:  # out of sweeps: keep enough to show what went wrong
+                warmup = min(warmup, 3 * done // 4)
+        return Plan(warmup, total)
+
+    def checks(self, history: History, warmup: int) -> list[Check]:
+        measured = history.since(warmup)
+        sweeps, sample, drifting = measured.sweeps, measured.smallest_sample(), measured.drifting()
+        needed = max(16, math.ceil(_FEWEST_TIMES * measured.slowest()))
+        longer = "max_sweeps" if self.sweeps is None else "sweeps"
+        later = "max_sweeps" if self.warmup is None else "warmup"
+        extinction, lost = history.extinction() or 0, int(measured.info.lost.sum())
+        error = self._worst_error(measured)
+        return [
+            Check(
+                sample >= max(_SMALLEST_SAMPLE, sweeps / 2),
+                lambda: (
+                    f"The weights are collapsing: the effective sample size is {sample:.0f} of "
+                    f"{self.size} a sweep, so over {sweeps} sweeps the bias of a finite population "
+                    "may exceed the errors. Raise size, or lower beta."
+                ),
+            ),
+            Check(
+                not drifting,
+                lambda: f"Still drifting after the warm-up: {', '.join(drifting)}. Raise {later}.",
+            ),
+            Check(
+                sweeps >= needed,
+                lambda: (
+                    f"{sweeps} measured sweeps are too few for reliable errors: the "
+                    f"autocorrelation time calls for at least {needed}. Raise {longer}."
+                ),
+            ),
+            Check(
+                extinction <= self.size / 10,
+                lambda: (
+                    f"The condensate took {extinction} sweeps to die out. This close to a "
+                    f"transition, {self.size} trajectories can lose one by chance. Raise size."
+                ),
+            ),
+            Check(
+                self.target_error is None or error <= self.target_error,
+                lambda: (
+                    f"The error is {error:.2g} after {history.sweeps} sweeps, above "
+                    f"target_error={self.target_error}. Raise size or max_sweeps."
+                ),
+            ),
+            Check(
+                lost <= 1e-5 * self.size * sweeps,
+                lambda: (
+                    f"{lost} paths were lost to rounding, because the energies of the site span "
+                    "too wide a range. Lower n_max or beta."
+                ),
+            ),
+        ]

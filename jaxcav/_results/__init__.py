@@ -1,0 +1,1 @@
+"""Estimates, solutions and error analysis."""

@@ -1,0 +1,28 @@
+"""Progress bars for terminals and notebooks."""
+
+import sys
+import warnings
+from typing import Any
+
+import jax
+
+_QUIET_SECONDS = 2.0
+
+
+def progress_bar(progress: bool | None, name: str, unit: str, total: int | None = None) -> Any:
+    """A tqdm bar. With `progress=None` it appears only on long runs that someone is watching."""
+    with warnings.catch_warnings():
+        # Without ipywidgets tqdm complains, then draws a text bar that serves as well.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = (watched if progress is None else progress) and jax.process_index() == 0
+    return tqdm(
+        desc=name,
+        unit=unit,
+        total=total,
+        disable=not shown,
+        delay=0.0 if progress else _QUIET_SECONDS,
+        leave=bool(progress),
+    )

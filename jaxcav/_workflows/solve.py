@@ -1,0 +1,113 @@
+"""`solve`, and the checks that hold for every method."""
+
+import dataclasses
+import functools
+import inspect
+import operator
+import os
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._model.checks import inverse_temperature, suggests_keywords
+from .._model.hamiltonian import BoseHubbard, checked_model
+from .._model.precision import Scalar, float64, known, to_numpy
+from .._results.method import Check, ConvergenceWarning, Method, Request
+from .._results.solution import Solution
+
+SATURATED_WEIGHT = 1e-3
+
+
+def checked_method(method: Method) -> Method:
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an instance: write {method.__name__}(), with brackets.")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method such as Population(), not {method!r}.")
+    return method
+
+
+def _cutoff_checks(model: BoseHubbard, weight: Scalar) -> list[Check]:
+    if model.n_max == 1:  # hard-core bosons: the cutoff is the model
+        return []
+    return [
+        Check(
+            (weight <= SATURATED_WEIGHT) | (weight != weight),  # NaN is the method's to report
+            lambda: (
+                f"The occupation n_max={model.n_max} has weight {float(known(weight) or 0):.2g}, "
+                f"above {SATURATED_WEIGHT:g}, so the cutoff shapes the result. Raise n_max, unless "
+                "the truncated model is the one you mean."
+            ),
+        ),
+        Check(
+            (model.U >= 0) | (model.potential is not None),
+            lambda: (
+                "With U < 0 only n_max keeps the bosons from piling up without bound, and the "
+                "solution found may be metastable. Use U >= 0, or add a potential that confines n."
+            ),
+        ),
+    ]
+
+
+def warn(complaint: str) -> None:
+    """Warns once for all processes, and points at the first caller outside this package."""
+    if jax.process_index() == 0:
+        package, level = str(Path(__file__).parents[1]), 1
+        for level, frame in enumerate(inspect.stack(context=0), start=1):  # noqa: B007
+            if not frame.filename.startswith(package + os.sep):
+                break
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=level)
+
+
+def judged(solution: Solution, checks: list[Check]) -> Solution:
+    """Sets `converged`, and says what failed wherever the numbers are known."""
+    weight = solution.occupation.value[-1]
+    checks = checks + _cutoff_checks(solution.model, weight)
+    diagnostics = solution.diagnostics | {"weight_at_n_max": weight}
+    verdicts = known([check.passed for check in checks])
+    if verdicts is None:
+        converged = functools.reduce(operator.and_, (check.passed for check in checks))
+    else:
+        converged = bool(np.all(verdicts))
+        diagnostics["warnings"] = tuple(
+            check.complaint() for check, passed in zip(checks, verdicts, strict=True) if not passed
+        )
+    return dataclasses.replace(solution, converged=converged, diagnostics=diagnostics)
+
+
+@suggests_keywords
+def solve(
+    model: BoseHubbard,
+    method: Method,
+    *,
+    beta: Scalar,
+    key: PRNGKeyArray | None = None,
+    init: Solution | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """The thermodynamics of `model` at inverse temperature `beta`.
+
+    Args:
+        model: A `BoseHubbard`.
+        method: How to solve it, such as `Population()`.
+        beta: The inverse temperature.
+        key: A `jax.random.key`, for a stochastic method. The same key gives the same result.
+        init: An earlier solution to start from, at any parameters and in either phase.
+        progress: Whether to show a bar. With `None`, on long runs in a terminal or a notebook.
+
+    Returns:
+        A `Solution`. If it cannot be trusted, `converged` is false and a `ConvergenceWarning` names
+        the setting to change.
+    """
+    method = checked_method(method)
+    if init is not None and not isinstance(init, Solution):
+        raise TypeError(f"init must be a Solution from solve, not a {type(init).__name__}.")
+    with float64(model, beta):
+        beta = inverse_temperature(beta)
+        request = Request(checked_model(model, beta), beta, key, init, progress)
+        solution = to_numpy(judged(*method._solve(request)))
+    for complaint in solution.diagnostics.get("warnings", ()):
+        warn(complaint)
+    return solution

@@ -1,0 +1,93 @@
+"""Answers that owe nothing to jaxcav: diagonalisation, closed forms and reference values."""
+
+import functools
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy.special import expit, logsumexp
+
+import jaxcav as jc
+
+REFERENCE = json.loads((Path(__file__).parent / "points.json").read_text())
+
+
+def point(name):
+    """The model, beta and reference values of a named point."""
+    p = REFERENCE["points"][name]
+    model = jc.BoseHubbard(jc.Bethe(p["c"]), J=p["J"], mu=p["mu"], n_max=p["n_max"])
+    return model, p["beta_J"] / p["J"], p
+
+
+def local_energies(mu, U, n_max, potential=0.0):
+    n = np.arange(n_max + 1.0)
+    return U * n * (n - 1) / 2 - mu * n + np.asarray(potential)
+
+
+def lowering(n_max):
+    return np.diag(np.sqrt(np.arange(1.0, n_max + 1)), 1)
+
+
+class Diagonalised:
+    """A few sites with potentials `V[site, n]`, joined by `(i, j, J)` bonds."""
+
+    def __init__(self, V, bonds, beta):
+        self.V, self.beta = np.asarray(V), beta
+        self.sites, self.levels = self.V.shape
+        self.a = [self.on(i, lowering(self.levels - 1)) for i in range(self.sites)]
+        self.local = sum(self.on(i, np.diag(v)) for i, v in enumerate(self.V))
+        self.hops = [-J * (self.a[i].T @ self.a[j] + self.a[j].T @ self.a[i]) for i, j, J in bonds]
+        self.E, self.states = np.linalg.eigh(self.local + sum(self.hops))
+        self.log_Z = logsumexp(-beta * self.E)
+        self.rho = (self.states * np.exp(-beta * self.E - self.log_Z)) @ self.states.T
+
+    def on(self, site, operator):
+        factors = [operator if i == site else np.eye(self.levels) for i in range(self.sites)]
+        return functools.reduce(np.kron, factors)
+
+    def mean(self, operator):
+        return np.sum(self.rho * operator)
+
+    def occupation(self, site):
+        return np.array([self.mean(self.on(site, np.diag(row))) for row in np.eye(self.levels)])
+
+    def observables(self):
+        kinetic = sum(self.mean(hop) for hop in self.hops) / self.sites
+        local, free = self.mean(self.local) / self.sites, -self.log_Z / self.beta / self.sites
+        return {
+            "occupation": self.occupation(0),
+            "density": self.occupation(0) @ np.arange(self.levels),
+            "kinetic_energy": kinetic,
+            "local_energy": local,
+            "energy": kinetic + local,
+            "free_energy": free,
+            "entropy": self.beta * (kinetic + local - free),
+        }
+
+
+def dimer(J, V, beta):
+    return Diagonalised([V, V], [(0, 1, J)], beta)
+
+
+def free_fermions(J, mu, beta):
+    """The hard-core chain."""
+    band = -2 * J * np.cos(2 * np.pi * (np.arange(4000) + 0.5) / 4000)
+    filling = expit(-beta * (band - mu))
+    energy, free = (
+        np.mean((band - mu) * filling),
+        -np.logaddexp(0, -beta * (band - mu)).mean() / beta,
+    )
+    return {
+        "density": filling.mean(),
+        "kinetic_energy": np.mean(band * filling),
+        "energy": energy,
+        "free_energy": free,
+        "entropy": beta * (energy - free),
+    }
+
+
+def assert_within_errors(estimate, exact, *, exact_error=0.0, largest_error=np.inf):
+    """Four standard errors, with a cap on the error so that agreement means something."""
+    allowed = 4 * np.hypot(estimate.error, exact_error) + 1e-12
+    assert np.all(np.abs(estimate.value - exact) <= allowed), f"{estimate} is not {exact}"
+    assert np.all(estimate.error <= largest_error), f"{estimate} is too noisy"

@@ -1,0 +1,89 @@
+"""Import hygiene, layering, installation and the documentation's examples."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+MAY_IMPORT = {
+    "_model": set(),
+    "_results": {"_model"},
+    "_population": {"_model", "_results"},
+    "_workflows": {"_model", "_results"},
+    "_cli.py": set(),
+}
+
+
+def python(*arguments, **options):
+    command = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_importing_changes_nothing():
+    python(
+        "-c",
+        """
+import sys, jax
+from jax._src import xla_bridge
+before = dict(jax.config.values)
+import jaxcav
+assert {name: jax.config.values[name] for name in before} == before
+assert not xla_bridge.backends_are_initialized()
+assert "matplotlib" not in sys.modules
+""",
+    )
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "jaxcav").rglob("*.py"):
+        parts = path.relative_to(ROOT / "jaxcav").parts
+        if parts[0] in ("__init__.py", "__main__.py", "_version.py"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                assert "jaxcav._" not in ast.unparse(node), path
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                assert node.module.split(".")[0] in MAY_IMPORT[parts[0]] | {"_version"}, path
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(page)],
+    ids=lambda page: page.name,
+)
+def test_documented_examples_run_without_warnings(page, tmp_path):
+    python("-W", "error::RuntimeWarning", "-c", "\n".join(examples(page)), cwd=tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installs_and_runs_outside_the_checkout(source, tmp_path):
+    if source == "wheel":
+        python("-m", "pip", "wheel", "--no-deps", "-w", tmp_path, ROOT)
+        (package,) = tmp_path.glob("*.whl")
+    elif shutil.which("git") and (ROOT / ".git").exists():
+        package = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("not a git checkout")
+    target = tmp_path / "site"
+    python("-m", "pip", "install", "--no-deps", "--target", target, package)
+    assert (target / "jaxcav" / "py.typed").exists()
+    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
+    assert str(target) in python("-c", "import jaxcav; print(jaxcav.__file__)", **outside)
+    flags = "solve --c 2 --J 1 --mu 0 --beta 1 --n-max 1 --size 1024"
+    assert re.search(
+        r"density +0\.(49|50)", python(target / "bin" / "jaxcav", *flags.split(), **outside)
+    )
