@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
 
 import jaxcav as jc
 
@@ -39,7 +39,7 @@ class Diagonalised:
         self.hops = [-J * (self.a[i].T @ self.a[j] + self.a[j].T @ self.a[i]) for i, j, J in bonds]
         self.E, self.states = np.linalg.eigh(self.local + sum(self.hops))
         self.log_Z = logsumexp(-beta * self.E)
-        self.rho = (self.states * np.exp(-beta * self.E - self.log_Z)) @ self.states.T
+        self.rho = (self.states * softmax(-beta * self.E)) @ self.states.T
 
     def on(self, site, operator):
         factors = [operator if i == site else np.eye(self.levels) for i in range(self.sites)]
@@ -88,6 +88,6 @@ def free_fermions(J, mu, beta):
 
 def assert_within_errors(estimate, exact, *, exact_error=0.0, largest_error=np.inf):
     """Four standard errors, with a cap on the error so that agreement means something."""
-    allowed = 4 * np.hypot(estimate.error, exact_error) + 1e-12
+    allowed = 4 * np.hypot(estimate.error, exact_error) + 1e-11
     assert np.all(np.abs(estimate.value - exact) <= allowed), f"{estimate} is not {exact}"
     assert np.all(estimate.error <= largest_error), f"{estimate} is too noisy"

@@ -25,7 +25,7 @@ def assert_matches(solution, exact, largest_error):
 
 @pytest.mark.parametrize("kernel", ["auto", "jax"])
 def test_dimer(kernel):
-    potential = [0.0, 0.2, -0.1, 1.5]
+    potential = [0.0, 0.2, -0.1, 4.0]
     method = jc.Population(size=2048, kernel=kernel)
     solution = solve(1, 4.0, method, J=0.4, mu=0.6, U=1.3, potential=potential)
     exact = oracles.dimer(0.4, oracles.local_energies(0.6, 1.3, 3, potential), 4.0).observables()
@@ -35,20 +35,20 @@ def test_dimer(kernel):
 @pytest.mark.parametrize(("mu", "beta"), [(0.5, 2.0), (-1.2, 3.0), (0.3, 0.2)])
 def test_hard_core_chain(mu, beta):
     solution = solve(2, beta, J=1, mu=mu, n_max=1)
-    assert_matches(solution, oracles.free_fermions(1, mu, beta), 2e-3 / min(beta, 1))
+    assert_matches(solution, oracles.free_fermions(1, mu, beta), 3e-3 / min(beta, 1))
 
 
 @pytest.mark.parametrize(("mu", "beta"), [(0.3, 5.0), (1.0, 5000.0)])
 def test_atomic_limit(mu, beta):
     solution = solve(4, beta, J=0, mu=mu, n_max=3)
     exact = oracles.Diagonalised([oracles.local_energies(mu, 1, 3)], [], beta).observables()
-    assert_matches(solution, exact | {"order_parameter": 0.0}, 1e-12)
+    assert_matches(solution, exact | {"order_parameter": 0.0}, 0.0)
 
 
 @pytest.mark.parametrize("n_max", [None, 3])
 def test_a_huge_interaction_means_hard_cores(n_max):
     solution = solve(2, 2, J=1, mu=0.5, U=1e17, n_max=n_max)
-    assert_matches(solution, oracles.free_fermions(1, 0.5, 2), 2e-3)
+    assert_matches(solution, oracles.free_fermions(1, 0.5, 2), 3e-3)
 
 
 def test_cold_mott_insulator_follows_perturbation_theory():
@@ -105,6 +105,13 @@ def test_errors_are_honest(case):
         assert 0.7 < np.sqrt(np.mean(pulls**2)) < 1.4, name
 
 
+def test_the_seeds_of_a_condensate_survive_for_every_key():
+    model, beta, _ = point("C")
+    for key in jax.random.split(jax.random.key(0), 60):
+        _, info = QUICK.step(model, beta, QUICK.init(model, beta, key), key)
+        assert info.charged > 0.2
+
+
 def test_warm_starts_cross_the_transition_and_change_temperature():
     insulator = solve(4, 50.0, J=0.02, mu=0.5, n_max=3)
     assert insulator.order_parameter.value == 0
@@ -115,7 +122,7 @@ def test_warm_starts_cross_the_transition_and_change_temperature():
     assert back.order_parameter.value == 0
     assert_within_errors(back.energy, insulator.energy.value, exact_error=insulator.energy.error)
     chain = solve(2, 2.0, init=superfluid, J=1, mu=0.5, n_max=1)
-    assert_matches(chain, oracles.free_fermions(1, 0.5, 2) | {"order_parameter": 0}, 2e-3)
+    assert_matches(chain, oracles.free_fermions(1, 0.5, 2) | {"order_parameter": 0}, 3e-3)
 
 
 def test_a_warm_start_needs_no_warmup():

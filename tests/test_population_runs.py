@@ -1,6 +1,7 @@
 """How a run behaves: repeatability, compilation, capacity, stopping and warnings."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -166,8 +167,7 @@ def test_step_lowers_for_cuda_without_callbacks(x64):
 
     module = jax.export.export(jax.jit(step), platforms=["cuda"])(0.5, KEY).mlir_module()
     assert "stablehlo.while" in module
-    assert "callback" not in module
-    assert "@jaxcav_" not in module
+    assert all(name.startswith("cu") for name in re.findall(r"custom_call @(\w+)", module))
 
 
 def test_step_refuses_a_derivative(x64):

@@ -1,7 +1,7 @@
 """Reading a run's per-sweep record: when it settled, how slowly it moves, what it measured."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,11 +18,11 @@ _BLOCK = 8
 class History(NamedTuple):
     """The `SweepInfo` of consecutive sweeps, stacked."""
 
-    info: SweepInfo
+    info: Any  # a SweepInfo of NumPy arrays
 
     @staticmethod
     def of(sweeps: list[SweepInfo]) -> "History":
-        return History(SweepInfo(*map(np.array, zip(*sweeps, strict=True))))
+        return History(SweepInfo._make(map(np.array, zip(*sweeps, strict=True))))
 
     @property
     def sweeps(self) -> int:

@@ -4,6 +4,7 @@ This is the definition of the update, and what runs on a GPU. A *star* is the me
 edges that a site has so far.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -100,7 +101,7 @@ def emit(
     def batch(i: Array) -> tuple[Trajectory, Array]:
         bound = lengths[i].max()
         lanes = stars.jumps.take(rows[i]), stars.initial_law[rows[i]], seeds[i]
-        return jax.vmap(lambda *lane: draw_path(site, *lane, bound, capacity))(*lanes)
+        return jax.vmap(functools.partial(draw_path, site, bound=bound, capacity=capacity))(*lanes)
 
     return _in_batches(batch, lengths)
 

@@ -179,7 +179,7 @@ class Population(Method):
 
 def _collapsed(model: BoseHubbard, beta: float, size: int) -> tuple[dict[str, Any], list[Check]]:
     """A run whose averages rest on a handful of trajectories has no numbers to give."""
-    blanks = {name: np.float64(np.nan) for name in OBSERVABLES}
+    blanks: dict[str, Any] = dict.fromkeys(OBSERVABLES, np.float64(np.nan))
     blanks["occupation"] = np.full(model.n_max + 1, np.nan)
     complaint = (
         f"The weights collapsed onto a few of the {size} trajectories at beta * J = "

@@ -100,7 +100,7 @@ class _Walker(NamedTuple):
     """Where a path has got to, and its chance of reaching the end of the interval unmoved."""
 
     time: Float[Array, ""]
-    index: Int[Array, ""]
+    interval: Int[Array, ""]
     level: Int[Array, ""]
     stay: Float[Array, ""]
 
@@ -152,12 +152,12 @@ def draw_path(
 
     def coasts(carry: tuple[_Walker, Array, Array]) -> Bool[Array, ""]:
         at, chance, active = carry
-        return active & (at.stay > chance) & (at.index < length) & allowed(at.level)
+        return active & (at.stay > chance) & (at.interval < length) & allowed(at.level)
 
     def coast(carry: tuple[_Walker, Array, Array]) -> tuple[_Walker, Array, Array]:
         at, chance, active = carry
-        time, sign = read(imposed, at.index)
-        index, level = at.index + 1, at.level + sign
+        time, sign = read(imposed, at.interval)
+        index, level = at.interval + 1, at.level + sign
         return _Walker(time, index, level, stays[index, level]), chance / at.stay, active
 
     def jump(carry: tuple) -> tuple:
@@ -166,7 +166,7 @@ def draw_path(
         at, chance, _ = jax.lax.while_loop(coasts, coast, (at, chance, active))
         finished = at.stay > chance
         moves = active & ~finished & allowed(at.level)
-        end, at_end = _interval(imposed, at.index)[1], ends[at.index]
+        end, at_end = _interval(imposed, at.interval)[1], ends[at.interval]
         time = _jump_time(site, at, end, at_end, chance, moves)
 
         now = jnp.maximum(site.modes @ (at_end * jnp.exp((time - end) * site.energies)), 0.0)
@@ -182,7 +182,7 @@ def draw_path(
         outcome = jnp.where(moves, OVERFLOWED, outcome).astype(jnp.int32)
         here = moves & (jnp.arange(capacity) == count)
         path = Trajectory(jnp.where(here, time, path.times), jnp.where(here, -step, path.signs))
-        at = _Walker(time, at.index, level, stay / now[level])
+        at = _Walker(time, at.interval, level, stay / now[level])
         return at, path, count + 1, outcome, moves & (count < capacity)
 
     zero = jnp.int32(0)

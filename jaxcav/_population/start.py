@@ -19,9 +19,10 @@ def can_order(c: int) -> bool:
 
 @jax.jit
 def _seeded(state: PopulationState, key: PRNGKeyArray) -> PopulationState:
-    """Makes every other trajectory a single jump. Balanced parents have only balanced children."""
+    """Makes half the trajectories single jumps. Balanced parents have only balanced children."""
     size, capacity = state.trajectories.times.shape
-    chosen, first = jnp.arange(size) % 2 == 1, jnp.arange(capacity) == 0
+    # One block: systematic resampling can lock on to a periodic pattern and drop all of it.
+    chosen, first = jnp.arange(size) >= size // 2, jnp.arange(capacity) == 0
     times = jnp.where(first, jax.random.uniform(key, (size, 1)), NEVER)
     seeds = Trajectory(times, jnp.broadcast_to(first, times.shape).astype(jnp.int8))
     mixed = jax.tree.map(lambda *ys: jnp.where(chosen[:, None], *ys), seeds, state.trajectories)
@@ -39,7 +40,7 @@ def warm_start(
     old: PopulationState, c: int, size: int, capacity: int, tuning: int, key: PRNGKeyArray
 ) -> PopulationState:
     """Reuses an earlier message. Times are in units of β, so they suit any temperature."""
-    rows = np.arange(size) % len(old.log_weights)
+    rows = np.arange(size) * len(old.log_weights) // size
     times, signs = (np.asarray(x)[rows] for x in old.trajectories)
     log_weights = np.asarray(old.log_weights)[rows]
     charged = signs.sum(axis=1) != 0

@@ -77,11 +77,11 @@ def sweep(
     c, edges = model.lattice.c, state.trajectories
     size, capacity = edges.times.shape
     heights, floor = site_energies(model, beta)
-    potential = beta * heights
+    potential = heights * beta
     first_key, stage_key, emit_key, close_key = jax.random.split(key, 4)
 
     def lacking(missing: Array | int) -> DrivenSite:
-        return driven_site(potential, beta * jnp.abs(model.J) * state.stand_in.field(missing))
+        return driven_site(potential, jnp.abs(model.J) * beta * state.stand_in.field(missing))
 
     def add_edge(
         key: PRNGKeyArray, site: DrivenSite, stars: Trajectory, rows: Array, *edge: Any
@@ -106,7 +106,7 @@ def sweep(
         drawn = resample(draw_key, joined.log_trace - stars.log_trace[rows] - log_tilt[partners])
         return (joined, drawn.rows), (drawn.log_mean, drawn.effective_size, overflow)
 
-    later = np.arange(c - 2, 0, -1)
+    later = jnp.arange(c - 2, 0, -1)
     (stars, rows), (log_means, stage_sizes, star_overflow) = jax.lax.scan(
         stage, (stars, first.rows), (jax.random.split(stage_key, len(later)), later)
     )

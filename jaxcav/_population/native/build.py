@@ -12,7 +12,6 @@ import tempfile
 from pathlib import Path
 
 import jax
-import jaxlib
 
 OPERATIONS = ("join", "emit", "close")
 _SOURCES = Path(__file__).parent
@@ -41,7 +40,7 @@ def _processor() -> str:
 
 def _cached_path(levels: int) -> Path:
     sources = sorted(path for path in _SOURCES.iterdir() if path.suffix in (".cc", ".h"))
-    recipe = [path.read_text() for path in sources] + _FLAGS + [jaxlib.__version__, _processor()]
+    recipe = [path.read_text() for path in sources] + _FLAGS + [jax.__version__, _processor()]
     digest = hashlib.sha256("".join(recipe).encode()).hexdigest()[:16]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(home) / "jaxcav" / f"kernel-{levels}-{digest}.so"

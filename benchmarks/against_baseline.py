@@ -1,0 +1,102 @@
+"""`Population` beside the published algorithm in scalar C++.
+
+population.cpp is the project's yardstick (baseline/population.cpp), copied unchanged. Errors are
+the scatter of the energy over seeds. Times include the warm-up and leave out compilation.
+"""
+
+import argparse
+import json
+import subprocess
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+from common import POINTS, in_fresh_process, peak_gigabytes, point, table_head, table_row, timed
+
+import jaxcav as jc
+
+
+def baseline(name: str, seeds: int) -> dict[str, float]:
+    p = POINTS[name]
+    with tempfile.TemporaryDirectory() as folder:
+        source, program = Path(__file__).with_name("population.cpp"), Path(folder) / "population"
+        build = ["g++", "-O3", "-march=native", f"-DLEVELS={p['n_max'] + 1}", source, "-o", program]
+        _, compile_time = timed(subprocess.run, build, check=True)
+        # Its own default size and lengths. At A it is told the phase, which spares it the decay.
+        settings = [f"{k}={p[k]}" for k in ("c", "J", "mu", "beta_J")] + [f"broken={name != 'A':d}"]
+        runs = [
+            json.loads(subprocess.check_output([program, *settings, f"seed={seed + 1}"]))
+            for seed in range(seeds)
+        ]
+    return {
+        "compile": compile_time,
+        "energies": [run["energy"][0] for run in runs],
+        "seconds": np.mean([run["seconds"] for run in runs]),
+        "updates": np.mean([run["updates_per_second"] for run in runs]),
+        "memory": "",
+    }
+
+
+def updates_per_second(solution: jc.Solution) -> float:
+    """Whole updates of all c - 1 edges. As in the baseline's figure, measuring is left out."""
+    method, model, beta = solution.method, solution.model, solution.beta
+
+    @jax.jit
+    def advance(state: tuple, keys: jax.Array) -> tuple:
+        def update(state: tuple, key: jax.Array) -> tuple:
+            new, _ = method.step(model, beta, state, key)
+            return new._replace(stand_in=state.stand_in), None
+
+        return jax.lax.scan(update, state, keys)[0]
+
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(0), 40)
+        seconds = np.median([timed(advance, solution.state, keys)[1] for _ in range(4)][1:])
+    return len(keys) * method.size / seconds
+
+
+def ours(name: str, seeds: int, kernel: str) -> dict[str, float]:
+    model, beta = point(name)
+    method = jc.Population(kernel=kernel)
+    runs = [
+        timed(jc.solve, model, method, beta=beta, key=jax.random.key(seed))
+        for seed in [0, *range(seeds)]
+    ]
+    return {
+        "compile": runs[0][1] - runs[1][1],
+        "energies": [float(solution.energy) for solution, _ in runs[1:]],
+        "seconds": np.mean([seconds for _, seconds in runs[1:]]),
+        "memory": peak_gigabytes(),
+        "updates": updates_per_second(runs[0][0]),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--points", default="ABCG")
+    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--kernel", default="auto")
+    options = parser.parse_args()
+    table_head(
+        *("point", "code", "energy", "run (s)", "compile (s)", "peak (GB)"),
+        *("updates/s", "ratio", "error² × time", "gain"),
+    )
+    for name in options.points:
+        results = {
+            "baseline": baseline(name, options.seeds),
+            "jaxcav": in_fresh_process(ours, name, options.seeds, options.kernel),
+        }
+        costs = {code: np.var(x["energies"], ddof=1) * x["seconds"] for code, x in results.items()}
+        for code, x in results.items():
+            error = np.std(x["energies"], ddof=1) / np.sqrt(options.seeds)
+            table_row(
+                *(name, code, jc.Estimate(np.mean(x["energies"]), error)),
+                *(x["seconds"], x["compile"], x["memory"]),
+                *(x["updates"], x["updates"] / results["baseline"]["updates"]),
+                *(costs[code], costs["baseline"] / costs[code]),
+            )
+
+
+if __name__ == "__main__":
+    main()
