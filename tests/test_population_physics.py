@@ -25,7 +25,7 @@ def assert_matches(solution, exact, largest_error):
 
 @pytest.mark.parametrize("kernel", ["auto", "jax"])
 def test_dimer(kernel):
-    potential = [0.0, 0.2, -0.1, 4.0]
+    potential = [0.0, 0.2, -0.1, 9.0]
     method = jc.Population(size=2048, kernel=kernel)
     solution = solve(1, 4.0, method, J=0.4, mu=0.6, U=1.3, potential=potential)
     exact = oracles.dimer(0.4, oracles.local_energies(0.6, 1.3, 3, potential), 4.0).observables()

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 TUNING_SWEEPS = 24
 # Weights have heavy tails when paths are drawn with too few jumps, and only a mild spread with too
 # many. So aim above the mean number on a real edge, and keep some even where real ones have none.
-_EXCESS, _SPARE_JUMPS = 1.1, 0.5
+_EXCESS, _SPARE_JUMPS = 1.35, 0.3
 
 
 class StandIn(NamedTuple):
