@@ -6,6 +6,8 @@ from ._population.method import Population
 from ._results.estimate import Estimate
 from ._results.method import ConvergenceWarning
 from ._results.solution import Solution
+from ._variational.mean_field import MeanField
+from ._variational.static.method import Static
 from ._version import __version__
 from ._workflows.solve import solve
 
@@ -14,8 +16,10 @@ __all__ = [
     "BoseHubbard",
     "ConvergenceWarning",
     "Estimate",
+    "MeanField",
     "Population",
     "Solution",
+    "Static",
     "__version__",
     "solve",
 ]

@@ -13,12 +13,14 @@ import numpy as np
 
 import jaxcav as jc
 
-_POPULATION_FLAGS = {
-    "size": (int, "number of trajectories"),
-    "warmup": (int, "sweeps to discard (default: until the drift ends)"),
-    "sweeps": (int, "sweeps to measure (default: 40 autocorrelation times)"),
-    "target_error": (float, "run until the energy and the density have this error"),
-    "max_sweeps": (int, "bound on an automatic run"),
+_METHODS = {"population": jc.Population, "static": jc.Static, "meanfield": jc.MeanField}
+_SETTINGS = {
+    "size": (int, "population: number of trajectories"),
+    "warmup": (int, "population: sweeps to discard (default: until the drift ends)"),
+    "sweeps": (int, "population: sweeps to measure (default: 40 autocorrelation times)"),
+    "target_error": (float, "population: run until the energy and the density have this error"),
+    "max_sweeps": (int, "population: bound on an automatic run"),
+    "max_jumps": (int, "static: size of the table"),
 }
 _NOT_CONVERGED = 3
 
@@ -39,7 +41,14 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--U", type=float, default=1.0, help="interaction (default: 1)")
     solve.add_argument("--n-max", type=int, help="largest occupation (default: a safe one)")
     solve.add_argument("--seed", type=int, default=0, help="random seed (default: 0)")
-    for name, (kind, text) in _POPULATION_FLAGS.items():
+    solve.add_argument(
+        "--method",
+        type=lambda name: name.lower().replace("-", "").replace("_", ""),
+        choices=_METHODS,
+        default="population",
+        help="(default: population)",
+    )
+    for name, (kind, text) in _SETTINGS.items():
         solve.add_argument("--" + name.replace("_", "-"), type=kind, help=text)
     solve.add_argument("--json", action="store_true", help="print one JSON object")
     return parser
@@ -74,7 +83,9 @@ def _report(solution: jc.Solution, seed: int) -> dict[str, Any]:
         "method": {"name": type(solution.method).__name__} | _fields(solution.method),
         **{name: x for name, x in _fields(solution).items() if isinstance(x, jc.Estimate)},
         "converged": solution.converged,
-        "diagnostics": {k: x for k, x in solution.diagnostics.items() if k != "history"},
+        "diagnostics": {
+            k: x for k, x in solution.diagnostics.items() if "history" not in k and k != "rho"
+        },
     }
 
 
@@ -83,11 +94,11 @@ def _solve(options: argparse.Namespace) -> jc.Solution:
         raise ValueError(f"--seed must lie between 0 and {2**32 - 1}, not {options.seed}.")
     lattice = jc.Bethe(options.c)
     model = jc.BoseHubbard(lattice, J=options.J, mu=options.mu, U=options.U, n_max=options.n_max)
-    settings = {k: x for k in _POPULATION_FLAGS if (x := getattr(options, k)) is not None}
+    settings = {k: x for k in _SETTINGS if (x := getattr(options, k)) is not None}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.ConvergenceWarning)  # the output repeats them
         key = jax.random.key(options.seed)
-        return jc.solve(model, jc.Population(**settings), beta=options.beta, key=key)
+        return jc.solve(model, _METHODS[options.method](**settings), beta=options.beta, key=key)
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -95,7 +106,7 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     try:
         solution = _solve(options)
-    except (ValueError, MemoryError) as error:
+    except (ValueError, TypeError, MemoryError) as error:
         parser.exit(2, f"jaxcav: error: {error}\n")
     except KeyboardInterrupt:
         parser.exit(130, "jaxcav: interrupted\n")

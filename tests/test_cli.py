@@ -34,3 +34,15 @@ def test_bad_input_is_one_message(flags, capsys):
         main([*POINT.split(), *flags.split()])
     assert stop.value.code == 2
     assert flags.split()[0].lstrip("-") in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_other_methods(capsys):
+    flags = ["solve", "--c", "4", "--J", "0.1", "--mu", "0.5", "--n-max", "5", "--json", "--method"]
+    assert main([*flags, "static", "--beta", "20"]) == 0
+    value = json.loads(capsys.readouterr().out)["free_energy"]["value"]
+    assert value == pytest.approx(point("C")[2]["static_free_energy"], abs=1e-7)
+    assert main([*flags, "mean-field", "--beta", "inf"]) == 0
+    assert json.loads(capsys.readouterr().out)["beta"] == "inf"
+    with pytest.raises(SystemExit):
+        main([*flags, "static", "--beta", "20", "--size", "5"])
+    assert "Static has no argument 'size'" in capsys.readouterr().err

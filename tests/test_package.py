@@ -15,6 +15,7 @@ MAY_IMPORT = {
     "_model": set(),
     "_results": {"_model"},
     "_population": {"_model", "_results"},
+    "_variational": {"_model", "_results"},
     "_workflows": {"_model", "_results"},
     "_cli.py": set(),
 }

@@ -96,6 +96,16 @@ def inverse_temperature(beta: Any) -> Float[Array, ""]:
     return beta
 
 
+def finite_inverse_temperature(beta: Any, method: str) -> Float[Array, ""]:
+    beta = inverse_temperature(beta)
+    if known(beta) == np.inf:
+        raise ValueError(
+            f"{method} needs a finite beta, since the number of jumps grows in proportion to it. "
+            "For beta=inf use MeanField()."
+        )
+    return beta
+
+
 def random_key(key: Any) -> PRNGKeyArray:
     """A typed key, from a typed or a raw one."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)

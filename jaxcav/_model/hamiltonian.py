@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .checks import optional_whole_number, real_array, suggests_keywords
-from .cutoff import CEILING, safe_cutoff
+from .cutoff import CEILING, mean_field_site, safe_cutoff
 from .lattices import Bethe
 from .precision import Scalar, known
 
@@ -117,3 +117,15 @@ def site_energies(model: BoseHubbard, beta: Scalar) -> tuple[Float[Array, " leve
     scale = model.lattice.c * model.J + 1 / beta + jnp.sort(heights)[1]
     ceiling = jax.lax.stop_gradient(jnp.where(scale > 0, CEILING * scale, jnp.inf))
     return jnp.minimum(heights, ceiling), floor
+
+
+def typical_jumps(model: BoseHubbard, beta: Scalar) -> float | None:
+    """A generous mean number of jumps on an edge, or None where the parameters are traced."""
+    values = known((model, beta))
+    if values is None:
+        return None
+    model, beta = values
+    with jax.ensure_compile_time_eval():
+        heights = np.asarray(site_energies(model, beta)[0])
+    _, order = mean_field_site(heights, model.lattice.c, float(model.J), float(beta))
+    return 2 * float(beta * model.J) * order**2

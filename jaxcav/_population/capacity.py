@@ -2,12 +2,9 @@
 
 import math
 
-import numpy as np
-
-from .._model.cutoff import mean_field_site
-from .._model.hamiltonian import BoseHubbard, site_energies
+from .._model.hamiltonian import BoseHubbard, typical_jumps
 from .._model.memory import require_memory
-from .._model.precision import Scalar, is_staging, known
+from .._model.precision import Scalar
 
 # Few sizes, so that nearby parameters share their compiled code.
 CAPACITIES = (32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
@@ -26,13 +23,10 @@ def capacity_above(jumps: float) -> int:
 
 def first_capacity(model: BoseHubbard, beta: Scalar) -> int:
     """Room for the mean number of jumps in an exaggerated mean field, and for its far tail."""
-    values = known((model, beta))
-    if values is None or is_staging():
+    jumps = typical_jumps(model, beta)
+    if jumps is None:
         return _WITHOUT_VALUES
-    model, beta = values
-    heights = np.asarray(site_energies(model, beta)[0])
-    _, order = mean_field_site(heights, model.lattice.c, float(model.J), float(beta))
-    mean = 2 * float(beta * model.J) * order**2 + 0.5
+    mean = jumps + 0.5
     return capacity_above(mean + 8 * math.sqrt(mean) + 8)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._model.checks import (
-    inverse_temperature,
+    finite_inverse_temperature,
     optional_whole_number,
     positive_number,
     random_key,
@@ -23,35 +23,13 @@ from .._results.method import Check, Method, Request
 from .._results.solution import OBSERVABLES, Solution
 from .backend import KERNELS, choose_backend
 from .capacity import first_capacity, require_room
+from .derivatives import with_derivatives, without_derivative
 from .history import History
 from .run import compiled_sweep, run, with_room
 from .schedule import Schedule
 from .stand_in import TUNING_SWEEPS
 from .start import cold_start, warm_start
 from .sweep import PopulationState, SweepInfo
-
-
-def _finite_beta(beta: Scalar) -> Scalar:
-    beta = inverse_temperature(beta)
-    if known(beta) == np.inf:
-        raise ValueError(
-            "Population needs a finite beta, since trajectories grow in proportion to it. Away "
-            "from transitions, beta * J = 4 is close to the ground state."
-        )
-    return beta
-
-
-@jax.custom_jvp
-def _without_derivative(inputs: Any) -> Any:
-    return inputs
-
-
-@_without_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "Population.step cannot be differentiated: resampling is discrete, so the result would be "
-        "biased."
-    )
 
 
 class Population(Method):
@@ -114,7 +92,11 @@ class Population(Method):
     def init(self, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray) -> PopulationState:
         """A starting population, from which either phase can be reached."""
         with float64(model, beta, key):
-            return self._start(checked_model(model), _finite_beta(beta), random_key(key))
+            return self._start(
+                checked_model(model),
+                finite_inverse_temperature(beta, "Population"),
+                random_key(key),
+            )
 
     def step(
         self, model: BoseHubbard, beta: Scalar, state: PopulationState, key: PRNGKeyArray
@@ -130,22 +112,31 @@ class Population(Method):
                 f"state must come from Population.init or .step, not be a {type(state).__name__}."
             )
         with float64(model, beta, state, key):
-            model, beta, key = checked_model(model), _finite_beta(beta), random_key(key)
+            model, beta, key = (
+                checked_model(model),
+                finite_inverse_temperature(beta, "Population"),
+                random_key(key),
+            )
             backend = choose_backend(self.kernel, model.n_max)
             arguments = {"key": key, "number": np.int32(0), "backend": backend}
             if is_staging() or has_tracers((model, beta, state, key)):
-                return compiled_sweep(*_without_derivative((model, beta, state)), **arguments)
+                return compiled_sweep(*without_derivative((model, beta, state)), **arguments)
             step = functools.partial(compiled_sweep, model, beta, **arguments)
             return with_room(step, state, model)
 
     def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
-        model, beta = request.model, _finite_beta(request.beta)
+        model, beta = request.model, finite_inverse_temperature(request.beta, "Population")
         start_key, run_key = jax.random.split(random_key(request.key))
-        if is_staging() or has_tracers((model, beta, run_key)):
+        if is_staging() or has_tracers(run_key) or known((model, beta)) is None:
             raise TypeError(
                 "solve with Population decides as it goes how long to run, so it cannot be under "
                 "jit or vmap. Call it outside, or write a loop with Population.init and .step."
             )
+        if has_tracers((model, beta)):
+            plain = known((model, beta))
+            assert plain is not None
+            solution, checks = self._solve(request._replace(model=plain[0], beta=plain[1]))
+            return with_derivatives(solution, model, beta), checks
         state = self._start(model, beta, start_key, request.init and request.init.state)
         backend = choose_backend(self.kernel, model.n_max)
         floor = float(site_energies(model, beta)[1])

@@ -1,9 +1,10 @@
 """A number with its statistical error."""
 
+import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -26,7 +27,9 @@ def with_error(value: float, error: float) -> str:
     return f"{mantissa:.{leading - place}f}({digits})e{leading:+03d}"
 
 
-class Estimate(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
     """A value and one standard error, as scalars or as arrays of one shape.
 
     The error is statistical, so it is zero for a deterministic method, whose truncation is in
@@ -49,7 +52,7 @@ class Estimate(eqx.Module):
         return format(float(self), specification) if specification else repr(self)
 
     def __repr__(self) -> str:
-        numbers = known((self.value, self.error))
+        numbers = known(jax.tree.leaves(self))
         if numbers is None or any(np.asarray(x).dtype.kind not in "fiu" for x in numbers):
             return f"Estimate({self.value}, {self.error})"
         texts = np.vectorize(with_error, otypes=[object])(*numbers)

@@ -63,7 +63,7 @@ def warn(complaint: str) -> None:
 
 def judged(solution: Solution, checks: list[Check]) -> Solution:
     """Sets `converged`, and says what failed wherever the numbers are known."""
-    weight = solution.occupation.value[-1]
+    weight = jax.lax.stop_gradient(solution.occupation).value[-1]
     checks = checks + _cutoff_checks(solution.model, weight)
     diagnostics = solution.diagnostics | {"weight_at_n_max": weight}
     verdicts = known([check.passed for check in checks])

@@ -1,0 +1,1 @@
+"""Deterministic methods: stationary points of the Bethe free energy within an ansatz."""

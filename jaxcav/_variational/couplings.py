@@ -1,0 +1,52 @@
+"""The numbers that a variational free energy depends on."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._model.hamiltonian import BoseHubbard, site_energies
+from .._model.precision import Scalar, known
+
+
+class Temperature(eqx.Module):
+    """`beta`, and whether it is infinite if that is known before compiling."""
+
+    beta: Float[Array, ""]
+    is_zero: bool | None = eqx.field(static=True)
+
+    @property
+    def cold(self) -> Bool[Array, ""]:
+        return jnp.isinf(self.beta)
+
+    @property
+    def finite_beta(self) -> Float[Array, ""]:
+        """For formulas whose result is discarded at T = 0, and must not be NaN there."""
+        return jnp.where(self.cold, 1.0, self.beta)
+
+
+class Couplings(eqx.Module):
+    """A model at a temperature, with V(n) = `heights[n] + floor`."""
+
+    heights: Float[Array, " level"]
+    floor: Float[Array, ""]
+    J: Float[Array, ""]
+    temperature: Temperature
+    c: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(model: BoseHubbard, beta: Scalar) -> "Couplings":
+        value = known(beta)
+        temperature = Temperature(
+            jnp.asarray(beta), None if value is None else bool(np.isinf(value))
+        )
+        heights, floor = site_energies(model, beta)
+        return Couplings(heights, floor, jnp.asarray(model.J), temperature, model.lattice.c)
+
+    @property
+    def beta(self) -> Float[Array, ""]:
+        return self.temperature.beta
+
+    @property
+    def n_max(self) -> int:
+        return self.heights.shape[-1] - 1

@@ -1,0 +1,134 @@
+"""The Gibbs state of a block-diagonal Hamiltonian, with derivatives of any order.
+
+Values come from `eigh`. Its own derivative is NaN where levels cross, so derivatives come from a
+matrix exponential at T > 0 and from the reduced resolvent at T = 0.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .couplings import Temperature
+
+Matrix = Float[Array, "state state"]
+Blocks = tuple[Matrix, ...]
+_TAYLOR_TERMS, _MOST_SQUARINGS = 9, 56
+
+
+class Spectrum(NamedTuple):
+    """A block's energies above the overall ground state, and their weights over all its copies."""
+
+    energies: Float[Array, " state"]
+    vectors: Matrix
+    weights: Float[Array, " state"]
+
+
+class Gibbs(NamedTuple):
+    """The density matrix of each block includes its copies, so their traces add up to one."""
+
+    free_energy: Float[Array, ""]
+    entropy: Float[Array, ""]
+    densities: Blocks
+
+
+def diagonalise(
+    blocks: Blocks, copies: tuple[int, ...], temperature: Temperature
+) -> tuple[list[Spectrum], Float[Array, ""], Float[Array, ""]]:
+    """The spectra, the free energy and the entropy. Not to be differentiated."""
+    pairs = [jnp.linalg.eigh(block) for block in blocks]
+    ground = jnp.min(jnp.array([energies[0] for energies, _ in pairs]))
+    gaps, beta = [energies - ground for energies, _ in pairs], temperature.finite_beta
+    rounding = 16 * jnp.finfo(ground.dtype).eps * (gaps[0][-1] + jnp.abs(ground))
+    factors = [
+        count * jnp.where(temperature.cold, gap <= rounding, jnp.exp(-beta * gap))
+        for count, gap in zip(copies, gaps, strict=True)
+    ]
+    total = sum(factor.sum() for factor in factors)
+    spectra = [
+        Spectrum(gap, vectors, factor / total)
+        for gap, (_, vectors), factor in zip(gaps, pairs, factors, strict=True)
+    ]
+    heat = jnp.where(temperature.cold, 0.0, beta * sum(s.weights @ s.energies for s in spectra))
+    return spectra, ground - jnp.log(total) / temperature.beta, jnp.log(total) + heat
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def gibbs(blocks: Blocks, copies: tuple[int, ...], temperature: Temperature) -> Gibbs:
+    spectra, free_energy, entropy = diagonalise(blocks, copies, temperature)
+    return Gibbs(
+        free_energy, entropy, tuple((s.vectors * s.weights) @ s.vectors.T for s in spectra)
+    )
+
+
+def _exponential(exponent: Matrix) -> Matrix:
+    """Scaling and squaring of exp(x) - 1, which keeps its digits through many squarings."""
+    size = jax.lax.stop_gradient(jnp.abs(exponent).sum(axis=1).max())
+    squarings = jnp.ceil(jnp.log2(16 * size + 1))
+    small = exponent * 2.0**-squarings
+
+    def horner(series: Matrix, order: Array) -> tuple[Matrix, None]:
+        return (small + small @ series) / order, None
+
+    def square(series: Matrix, step: Array) -> tuple[Matrix, None]:
+        return jax.lax.cond(step < squarings, lambda y: 2 * y + y @ y, lambda y: y, series), None
+
+    series, _ = jax.lax.scan(horner, jnp.zeros_like(small), jnp.arange(_TAYLOR_TERMS, 0.0, -1))
+    series, _ = jax.lax.scan(square, series, jnp.arange(_MOST_SQUARINGS))
+    return series + jnp.eye(len(series))
+
+
+def _thermal_densities(
+    blocks: Blocks, beta: Array, copies: tuple[int, ...], shift: Array
+) -> Blocks:
+    factors = [
+        count * _exponential(beta * (shift * jnp.eye(len(block)) - block))
+        for count, block in zip(copies, blocks, strict=True)
+    ]
+    total = sum(jnp.trace(factor) for factor in factors)
+    return tuple(factor / total for factor in factors)
+
+
+def _ground_response(shifted: Matrix, density: Matrix, projector: Matrix, change: Matrix) -> Matrix:
+    """First-order perturbation theory. A degenerate ground space is followed as a whole."""
+    spread = jax.lax.stop_gradient(jnp.abs(shifted).mean())
+    invertible = shifted + jnp.where(spread > 0, spread, 1.0) * projector
+    driven = change @ density
+    half = jnp.linalg.solve(invertible, projector @ driven - driven)
+    return half + half.T
+
+
+@gibbs.defjvp
+def _gibbs_derivative(
+    copies: tuple[int, ...], primals: tuple, tangents: tuple
+) -> tuple[Gibbs, Gibbs]:
+    (blocks, temperature), (changes, warming) = primals, tangents
+    state = gibbs(blocks, copies, temperature)
+    cold, beta = temperature.cold, temperature.finite_beta
+    beta_change = jnp.where(cold, 0.0, warming.beta)
+
+    def mean(matrices: Blocks, densities: Blocks = state.densities) -> Array:
+        return jnp.asarray(sum(jnp.vdot(x, y) for x, y in zip(matrices, densities, strict=True)))
+
+    shifted = tuple(block - state.free_energy * jnp.eye(len(block)) for block in blocks)
+    responses = []
+    if temperature.is_zero is not False:
+        projectors = [
+            jnp.where(cold, jnp.exp(state.entropy) / count * density, jnp.eye(len(density)))
+            for count, density in zip(copies, state.densities, strict=True)
+        ]
+        responses.append(
+            tuple(map(_ground_response, shifted, state.densities, projectors, changes))
+        )
+    if temperature.is_zero is not True:
+        shift = jax.lax.stop_gradient(state.free_energy)
+        thermal = functools.partial(_thermal_densities, copies=copies, shift=shift)
+        responses.append(jax.jvp(thermal, (blocks, beta), (changes, beta_change))[1])
+    response = jax.tree.map(lambda x, y: jnp.where(cold, x, y), responses[0], responses[-1])
+    return state, Gibbs(
+        mean(changes) + state.entropy / beta**2 * beta_change,
+        jnp.where(cold, 0.0, beta * mean(shifted, response)),
+        response,
+    )

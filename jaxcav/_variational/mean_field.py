@@ -1,0 +1,91 @@
+"""Gutzwiller mean field."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.checks import suggests_keywords
+from .._model.operators import quadrature
+from .._results.estimate import Estimate
+from .._results.method import Check, Method, Request
+from .._results.solution import Solution
+from .couplings import Couplings
+from .gibbs import Gibbs, gibbs
+from .stationary import Thermodynamics, implicit, solution
+
+# Trial values of ⟨a⟩ / sqrt(n_max): fine near zero, where a condensate first appears.
+_GRID = np.concatenate([np.geomspace(1e-7, 0.01, 6)[:-1], np.linspace(0.01, 1.0, 100)])
+_MINIMA_COMPARED, _BISECTIONS = 3, 52
+
+
+def _site(couplings: Couplings, order: Float[Array, ""]) -> Gibbs:
+    field = couplings.c * couplings.J * order
+    hamiltonian = jnp.diag(couplings.heights) - field * quadrature(couplings.n_max)
+    return gibbs((hamiltonian,), (1,), couplings.temperature)
+
+
+def _free_energy(couplings: Couplings, order: Float[Array, ""]) -> Float[Array, ""]:
+    return _site(couplings, order).free_energy + couplings.c * couplings.J * order**2
+
+
+def _excess(couplings: Couplings, order: Float[Array, ""]) -> Float[Array, ""]:
+    """ψ - ⟨a⟩: the slope of the free energy over 2cJ, which stays regular at J = 0."""
+    return order - jnp.vdot(_site(couplings, order).densities[0], quadrature(couplings.n_max)) / 2
+
+
+@jax.jit
+def best_order(couplings: Couplings) -> Float[Array, ""]:
+    """⟨a⟩ at the global minimum, without its derivative."""
+    couplings = jax.lax.stop_gradient(couplings)
+    excess, free_energy = (jax.vmap(f, (None, 0)) for f in (_excess, _free_energy))
+    grid = jnp.asarray(_GRID * np.sqrt(couplings.n_max))
+    falling = excess(couplings, grid) < 0
+    depth = jnp.where(falling[:-1] & ~falling[1:], -free_energy(couplings, grid)[:-1], -jnp.inf)
+    depth, cells = jax.lax.top_k(depth, _MINIMA_COMPARED)
+
+    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        below = excess(couplings, middle) < 0
+        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+
+    minima, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, (grid[cells], grid[cells + 1]))
+    # Near a transition the gain from ordering is below rounding, so the slope rules zero out.
+    candidates = jnp.append(0.0, minima)
+    is_minimum = jnp.append(~falling[0], jnp.isfinite(depth))
+    return candidates[
+        jnp.argmin(jnp.where(is_minimum, free_energy(couplings, candidates), jnp.inf))
+    ]
+
+
+def _divide(_couplings: Couplings, _order: Array, slope: Callable, change: Array) -> Array:
+    return change / slope(jnp.ones(()))
+
+
+@jax.jit
+def _solve(couplings: Couplings) -> tuple[dict[str, Estimate], Float[Array, ""]]:
+    order = implicit(_excess, _divide, couplings, best_order(couplings))
+    site, kinetic = _site(couplings, order), -couplings.c * couplings.J * order**2
+    values = Thermodynamics(
+        jnp.diag(site.densities[0]), order, kinetic, site.free_energy - kinetic, site.entropy
+    )
+    return values.estimates(couplings), jnp.abs(_excess(couplings, order))
+
+
+class MeanField(Method):
+    """Gutzwiller mean field at its global minimum, at any temperature down to `beta=inf`."""
+
+    @suggests_keywords
+    def __init__(self) -> None:
+        pass
+
+    def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
+        estimates, residual = _solve(Couplings.of(request.model, request.beta))
+        check = Check(
+            residual < 1e-7,
+            lambda: "The mean field is not self-consistent to 1e-7. Lower n_max or its energy.",
+        )
+        state = estimates["order_parameter"].value
+        return solution(request, self, estimates, state, residual=residual), [check]

@@ -1,0 +1,1 @@
+"""The static ansatz: jumps spread evenly in imaginary time."""
