@@ -6,12 +6,14 @@ from ._population.method import Population
 from ._results.estimate import Estimate
 from ._results.method import ConvergenceWarning
 from ._results.solution import Solution
+from ._variational.bath.method import Bath
 from ._variational.mean_field import MeanField
 from ._variational.static.method import Static
 from ._version import __version__
 from ._workflows.solve import solve
 
 __all__ = [
+    "Bath",
     "Bethe",
     "BoseHubbard",
     "ConvergenceWarning",

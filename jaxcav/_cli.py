@@ -13,13 +13,19 @@ import numpy as np
 
 import jaxcav as jc
 
-_METHODS = {"population": jc.Population, "static": jc.Static, "meanfield": jc.MeanField}
+_METHODS = {
+    "population": jc.Population,
+    "bath": jc.Bath,
+    "static": jc.Static,
+    "meanfield": jc.MeanField,
+}
 _SETTINGS = {
     "size": (int, "population: number of trajectories"),
     "warmup": (int, "population: sweeps to discard (default: until the drift ends)"),
     "sweeps": (int, "population: sweeps to measure (default: 40 autocorrelation times)"),
     "target_error": (float, "population: run until the energy and the density have this error"),
     "max_sweeps": (int, "population: bound on an automatic run"),
+    "levels": (int, "bath: number of levels (default: more until they agree)"),
     "max_jumps": (int, "static: size of the table"),
 }
 _NOT_CONVERGED = 3

@@ -5,6 +5,8 @@ import json
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import eigsh
 from scipy.special import expit, logsumexp, softmax
 
 import jaxcav as jc
@@ -84,6 +86,25 @@ def free_fermions(J, mu, beta):
         "free_energy": free,
         "entropy": beta * (energy - free),
     }
+
+
+def mott_ring_energy(J, mu, n_max, sites):
+    """The ground energy per site of a ring with as many bosons as sites."""
+    states = np.zeros((1, 0), int)
+    for _ in range(sites):
+        states = np.vstack([np.insert(states, 0, n, axis=1) for n in range(n_max + 1)])
+        states = states[states.sum(axis=1) <= sites]
+    states = states[states.sum(axis=1) == sites]
+    place = (n_max + 1) ** np.arange(sites)[::-1]
+    codes = states @ place
+    H = sparse.diags_array(local_energies(mu, 1, n_max)[states].sum(axis=1))
+    for i in range(sites):
+        (rows,) = np.nonzero((states[:, i] > 0) & (states[:, i - 1] < n_max))
+        columns = np.searchsorted(codes, codes[rows] - place[i] + place[i - 1])
+        elements = -J * np.sqrt(states[rows, i] * (states[rows, i - 1] + 1))
+        hop = sparse.csr_array((elements, (rows, columns)), shape=H.shape)
+        H = H + hop + hop.T
+    return eigsh(H, k=1, which="SA", v0=np.ones(len(states)))[0][0] / sites
 
 
 def assert_within_errors(estimate, exact, *, exact_error=0.0, largest_error=np.inf):

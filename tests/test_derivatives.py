@@ -12,7 +12,11 @@ import jaxcav as jc
 from jaxcav._results.solution import OBSERVABLES
 
 pytestmark = pytest.mark.usefixtures("x64")
-METHODS = {"mean field": jc.MeanField(), "static": jc.Static(max_jumps=12, tolerance=1e-11)}
+METHODS = {
+    "mean field": jc.MeanField(),
+    "static": jc.Static(max_jumps=12, tolerance=1e-11),
+    "bath": jc.Bath(levels=3),
+}
 SLOW = pytest.mark.slow
 J, MU, U, BETA, BUMP = range(5)
 POINTS = {
@@ -71,7 +75,13 @@ def test_first_derivatives_and_maxwell_relations(method, place):
 
 @pytest.mark.parametrize(
     ("method", "beta"),
-    [("mean field", None), ("mean field", np.inf), pytest.param("static", None, marks=SLOW)],
+    [
+        ("mean field", None),
+        ("mean field", np.inf),
+        pytest.param("static", None, marks=SLOW),
+        pytest.param("bath", None, marks=SLOW),
+        pytest.param("bath", np.inf, marks=SLOW),
+    ],
 )
 def test_reverse_mode_and_hessians(method, beta):
     function, jacobian = observables(method, beta)
@@ -85,7 +95,8 @@ def test_reverse_mode_and_hessians(method, beta):
         hessian, slopes = both(x := np.array(x))
         assert np.isfinite(hessian).all()
         np.testing.assert_allclose(slopes, mixture(jacobian(x)), atol=1e-8)
-        if beta is None or place != "atomic":  # at T = 0 the density jumps there
+        # At J = 0 the density jumps when T = 0, and nothing singles out the levels of a bath.
+        if place != "atomic" or (beta is None and method != "bath"):
             expected = differences(lambda x: mixture(jacobian(x)), x)
             np.testing.assert_allclose(hessian, expected, rtol=1e-4, atol=1e-4)
 

@@ -101,7 +101,7 @@ def finite_inverse_temperature(beta: Any, method: str) -> Float[Array, ""]:
     if known(beta) == np.inf:
         raise ValueError(
             f"{method} needs a finite beta, since the number of jumps grows in proportion to it. "
-            "For beta=inf use MeanField()."
+            "For beta=inf use Bath() or MeanField()."
         )
     return beta
 

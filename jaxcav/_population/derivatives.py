@@ -29,8 +29,8 @@ def without_derivative(value: Any, *inputs: Any) -> Any:
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "With Population only solve(...).free_energy can be differentiated, and only once: "
-        "resampling is discrete, so any other derivative would be biased. Use Static or MeanField, "
-        "or take finite differences of separate runs. To only read a value, apply "
+        "resampling is discrete, so any other derivative would be biased. Use Bath, Static or "
+        "MeanField, or take finite differences of separate runs. To only read a value, apply "
         "jax.lax.stop_gradient to its Estimate first."
     )
 

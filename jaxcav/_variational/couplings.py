@@ -47,6 +47,15 @@ class Couplings(eqx.Module):
     def beta(self) -> Float[Array, ""]:
         return self.temperature.beta
 
+    def energy_unit(self) -> Float[Array, ""]:
+        """The scale of the problem, from the hopping, the temperature and the lowest gap."""
+        scale = self.c * self.J + 1 / self.beta + jnp.sort(self.heights)[1]
+        return jnp.where(scale > 0, scale, 1.0)
+
+    def in_units_of(self, unit: Float[Array, ""]) -> "Couplings":
+        temperature = Temperature(self.beta * unit, self.temperature.is_zero)
+        return Couplings(self.heights / unit, self.floor / unit, self.J / unit, temperature, self.c)
+
     @property
     def n_max(self) -> int:
         return self.heights.shape[-1] - 1

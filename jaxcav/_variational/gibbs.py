@@ -25,6 +25,9 @@ class Spectrum(NamedTuple):
     vectors: Matrix
     weights: Float[Array, " state"]
 
+    def density(self) -> Matrix:
+        return (self.vectors * self.weights) @ self.vectors.T
+
 
 class Gibbs(NamedTuple):
     """The density matrix of each block includes its copies, so their traces add up to one."""
@@ -58,9 +61,7 @@ def diagonalise(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def gibbs(blocks: Blocks, copies: tuple[int, ...], temperature: Temperature) -> Gibbs:
     spectra, free_energy, entropy = diagonalise(blocks, copies, temperature)
-    return Gibbs(
-        free_energy, entropy, tuple((s.vectors * s.weights) @ s.vectors.T for s in spectra)
-    )
+    return Gibbs(free_energy, entropy, tuple(spectrum.density() for spectrum in spectra))
 
 
 def _exponential(exponent: Matrix) -> Matrix:

@@ -27,7 +27,7 @@ def _site(couplings: Couplings, order: Float[Array, ""]) -> Gibbs:
     return gibbs((hamiltonian,), (1,), couplings.temperature)
 
 
-def _free_energy(couplings: Couplings, order: Float[Array, ""]) -> Float[Array, ""]:
+def mean_field_free_energy(couplings: Couplings, order: Float[Array, ""]) -> Float[Array, ""]:
     return _site(couplings, order).free_energy + couplings.c * couplings.J * order**2
 
 
@@ -40,7 +40,7 @@ def _excess(couplings: Couplings, order: Float[Array, ""]) -> Float[Array, ""]:
 def best_order(couplings: Couplings) -> Float[Array, ""]:
     """⟨a⟩ at the global minimum, without its derivative."""
     couplings = jax.lax.stop_gradient(couplings)
-    excess, free_energy = (jax.vmap(f, (None, 0)) for f in (_excess, _free_energy))
+    excess, free_energy = (jax.vmap(f, (None, 0)) for f in (_excess, mean_field_free_energy))
     grid = jnp.asarray(_GRID * np.sqrt(couplings.n_max))
     falling = excess(couplings, grid) < 0
     depth = jnp.where(falling[:-1] & ~falling[1:], -free_energy(couplings, grid)[:-1], -jnp.inf)
@@ -65,7 +65,7 @@ def _divide(_couplings: Couplings, _order: Array, slope: Callable, change: Array
 
 
 @jax.jit
-def _solve(couplings: Couplings) -> tuple[dict[str, Estimate], Float[Array, ""]]:
+def solve_mean_field(couplings: Couplings) -> tuple[dict[str, Estimate], Float[Array, ""]]:
     order = implicit(_excess, _divide, couplings, best_order(couplings))
     site, kinetic = _site(couplings, order), -couplings.c * couplings.J * order**2
     values = Thermodynamics(
@@ -82,7 +82,7 @@ class MeanField(Method):
         pass
 
     def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
-        estimates, residual = _solve(Couplings.of(request.model, request.beta))
+        estimates, residual = solve_mean_field(Couplings.of(request.model, request.beta))
         check = Check(
             residual < 1e-7,
             lambda: "The mean field is not self-consistent to 1e-7. Lower n_max or its energy.",
