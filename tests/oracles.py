@@ -88,8 +88,8 @@ def free_fermions(J, mu, beta):
     }
 
 
-def mott_ring_energy(J, mu, n_max, sites):
-    """The ground energy per site of a ring with as many bosons as sites."""
+def mott_ring_energy(J, mu, n_max, sites, twist):
+    """The ground energy per site of a ring with as many bosons as sites, and a twist of ±1."""
     states = np.zeros((1, 0), int)
     for _ in range(sites):
         states = np.vstack([np.insert(states, 0, n, axis=1) for n in range(n_max + 1)])
@@ -101,7 +101,9 @@ def mott_ring_energy(J, mu, n_max, sites):
     for i in range(sites):
         (rows,) = np.nonzero((states[:, i] > 0) & (states[:, i - 1] < n_max))
         columns = np.searchsorted(codes, codes[rows] - place[i] + place[i - 1])
-        elements = -J * np.sqrt(states[rows, i] * (states[rows, i - 1] + 1))
+        elements = (
+            -J * (twist if i == 0 else 1) * np.sqrt(states[rows, i] * (states[rows, i - 1] + 1))
+        )
         hop = sparse.csr_array((elements, (rows, columns)), shape=H.shape)
         H = H + hop + hop.T
     return eigsh(H, k=1, which="SA", v0=np.ones(len(states)))[0][0] / sites

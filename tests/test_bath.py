@@ -121,9 +121,9 @@ def test_dimer_is_exact(method, beta):
 @pytest.mark.slow
 def test_mott_chain_against_a_ring():
     solution = solve(2, np.inf, jc.Bath(levels=8), J=0.1, mu=0.4, n_max=4)
-    assert solution.energy.value == pytest.approx(
-        oracles.mott_ring_energy(0.1, 0.4, 4, 10), abs=1e-5
-    )
+    # Paths that wind round the ring cancel between the two twists.
+    rings = [oracles.mott_ring_energy(0.1, 0.4, 4, 10, twist) for twist in (1, -1)]
+    assert solution.energy.value == pytest.approx(np.mean(rings), abs=1e-6)
 
 
 @pytest.mark.slow

@@ -60,8 +60,8 @@ def best_order(couplings: Couplings) -> Float[Array, ""]:
     ]
 
 
-def _divide(_couplings: Couplings, _order: Array, slope: Callable, change: Array) -> Array:
-    return change / slope(jnp.ones(()))
+def _divide(_couplings: Couplings, _order: Array) -> Callable:
+    return lambda slope, change: change / slope(jnp.ones(()))
 
 
 @jax.jit

@@ -18,25 +18,23 @@ Root = TypeVar("Root")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def implicit(residual: Callable, linear_solve: Callable, parameters: Any, root: Root) -> Root:
+def implicit(residual: Callable, solver: Callable, parameters: Any, root: Root) -> Root:
     """`root`, moving with `parameters` so that `residual(parameters, root)` stays 0, to any order.
 
-    The Jacobian in `root` is symmetric, and `linear_solve(parameters, root, jacobian, vector)`
-    inverts it. Unlike `lax.custom_root`, this traces neither function until a derivative is taken.
+    The Jacobian in `root` is symmetric, and `solver(parameters, root)(jacobian, vector)` inverts
+    it. Unlike `lax.custom_root`, this traces neither function until a derivative is taken.
     """
     return root
 
 
 @implicit.defjvp
-def _follow_root(
-    residual: Callable, linear_solve: Callable, primals: tuple, tangents: tuple
-) -> tuple:
-    parameters, root = primals[0], implicit(residual, linear_solve, *primals)
+def _follow_root(residual: Callable, solver: Callable, primals: tuple, tangents: tuple) -> tuple:
+    parameters, root = primals[0], implicit(residual, solver, *primals)
     _, push = jax.jvp(lambda x: residual(x, root), (parameters,), (tangents[0],))
     shift = jax.lax.custom_linear_solve(
         lambda change: jax.jvp(functools.partial(residual, parameters), (root,), (change,))[1],
         push,
-        functools.partial(linear_solve, *jax.lax.stop_gradient((parameters, root))),
+        solver(*jax.lax.stop_gradient((parameters, root))),
         symmetric=True,
     )
     return root, jax.tree.map(jnp.negative, shift)

@@ -15,7 +15,7 @@ from ..mean_field import best_order, mean_field_free_energy
 from ..stationary import implicit
 from . import functional, seeds
 from .functional import BathAnsatz, Branch, bare_site, diagonalised, joined, moved
-from .search import Point, residual_tolerance, search, unvisited
+from .search import Point, inverse_hessian, residual_tolerance, search, unvisited
 
 # How a search can end, from worst to best.
 NOT_STATIONARY, UNPHYSICAL, FEWER_LEVELS, PHYSICAL = range(4)
@@ -117,13 +117,14 @@ def _best_point(couplings: Couplings, queue: Seeds, try_all: Array) -> tuple[Poi
     return jax.lax.while_loop(unfinished, attempt, (first, zero, zero, zero))[:3]
 
 
-def _slope(parameters: tuple[Couplings, Branch, Array], step: Array) -> Array:
-    couplings, bath, _ = parameters
+def _slope(parameters: tuple[Couplings, Branch], step: Array) -> Array:
+    couplings, bath = parameters
     return functional.slope(couplings, moved(bath, step))
 
 
-def _invert(parameters: tuple, _step: Array, _hessian: Callable, change: Array) -> Array:
-    return parameters[2] @ change
+def _invert(parameters: tuple[Couplings, Branch], _step: Array) -> Callable:
+    inverse = inverse_hessian(*parameters)
+    return lambda _, change: inverse @ change
 
 
 def _estimates(couplings: Couplings, bath: Branch) -> dict[str, Estimate]:
@@ -139,8 +140,9 @@ def solve_rung(couplings: Couplings, queue: Seeds, try_all: Bool[Array, ""] | bo
     frozen = jax.lax.stop_gradient(couplings)
     unit = frozen.energy_unit()
     point, verdict, steps = _best_point(frozen.in_units_of(unit), queue, jnp.asarray(try_all))
-    parameters = (couplings.in_units_of(unit), point.bath, point.inverse_hessian)
-    bath = moved(point.bath, implicit(_slope, _invert, parameters, jnp.zeros(len(parameters[2]))))
+    parameters = couplings.in_units_of(unit), point.bath
+    no_step = jnp.zeros(len(functional.directions(len(point.bath.h)).h))
+    bath = moved(point.bath, implicit(_slope, _invert, parameters, no_step))
     estimates = _estimates(couplings, Branch(bath.h * unit, bath.b))
     ansatz = diagonalised(Branch(point.bath.h * unit, point.bath.b))
     return Rung(estimates, ansatz, verdict, point.residual, steps)

@@ -32,7 +32,6 @@ class Point(NamedTuple):
         independent: No level has decoupled or become a copy of another.
         stable: The response to a uniform field is positive. That fails for the symmetric branch
             inside the superfluid.
-        inverse_hessian: Of f / c along `directions`, without the changes of basis.
     """
 
     bath: Branch
@@ -40,13 +39,12 @@ class Point(NamedTuple):
     residual: Float[Array, ""]
     independent: Bool[Array, ""]
     stable: Bool[Array, ""]
-    inverse_hessian: Form
     steps: Int[Array, ""]
 
 
 def unvisited(bath: Branch) -> Point:
-    count, no, far = len(directions(len(bath.h)).h), jnp.array(False), jnp.array(np.inf)
-    return Point(bath, far, far, no, no, jnp.zeros((count, count)), jnp.int32(0))
+    no, far = jnp.array(False), jnp.array(np.inf)
+    return Point(bath, far, far, no, no, jnp.int32(0))
 
 
 def _whitening(metric: Form, levels: int) -> tuple[Float[Array, "direction physical"], Array]:
@@ -58,6 +56,18 @@ def _whitening(metric: Form, levels: int) -> tuple[Float[Array, "direction physi
     overlaps, changes = overlaps[gauge:], changes[:, gauge:]
     whitening = scale[:, None] * changes * jnp.where(overlaps > 1e-13, jnp.abs(overlaps) ** -0.5, 0)
     return whitening, (overlaps[0] > 1e-11) & (lengths.min() > 1e-19)
+
+
+def _inverse(hessian: Form, whitening: Array) -> Form:
+    whitened = whitening.T @ hessian @ whitening
+    return whitening @ jnp.linalg.pinv(whitened, rtol=1e-13, hermitian=True) @ whitening.T
+
+
+def inverse_hessian(couplings: Couplings, bath: Branch) -> Form:
+    """Of f / c along `directions`, without the changes of basis, along which f is flat."""
+    here, levels = landscape(couplings, bath), len(bath.h)
+    hessian = star_hessian(couplings, levels, here.spectra) + here.edge_hessian
+    return _inverse(hessian, _whitening(here.metric, levels)[0])
 
 
 def _natural_sizes(couplings: Couplings, bath: Branch) -> Vector:
@@ -92,28 +102,25 @@ def search(couplings: Couplings, seed: Branch) -> Point:
 
         recursion *= jnp.where(point.steps > _HALVE_AFTER, 0.5, 1.0)
 
-        def with_hessian() -> tuple[Array, Array, Array]:
+        def with_hessian() -> tuple[Array, Array]:
             star = star_hessian(couplings, levels, here.spectra)
-            hessian = whitening.T @ (star + here.edge_hessian) @ whitening
-            inverse = whitening @ jnp.linalg.pinv(hessian, rtol=1e-13, hermitian=True) @ whitening.T
-            newton = _damped_solution(whitening.T @ (star + here.edge_hessian) * sizes, -mismatch)
+            hessian = star + here.edge_hessian
+            newton = _damped_solution(whitening.T @ hessian * sizes, -mismatch)
             push = star @ shift
-            stable = push @ inverse @ push - shift @ push >= 0
+            stable = push @ _inverse(hessian, whitening) @ push - shift @ push >= 0
             trusted = (jnp.abs(newton).max() < _NEWTON_RADIUS) | (point.steps > _ONLY_NEWTON_AFTER)
-            return jnp.where(trusted, newton, recursion), inverse, stable
+            return jnp.where(trusted, newton, recursion), stable
 
         near = jnp.abs(recursion).max() < jnp.where(point.steps > 1, 0.5, 0.1) * _NEWTON_RADIUS
-        change, inverse, stable = jax.lax.cond(
+        change, stable = jax.lax.cond(
             near | (point.steps > _TRY_NEWTON_AFTER) | (residual <= tolerance),
             with_hessian,
-            lambda: (recursion, point.inverse_hessian, point.stable),
+            lambda: (recursion, point.stable),
         )
         # Once converged, only a step that polishes may follow: the verdicts belong to this point.
         change = jnp.where((residual <= tolerance) & (jnp.abs(change).max() > 1e-4), 0.0, change)
         bath = moved(bath, change * sizes)
-        return Point(
-            bath, here.free_energy, residual, independent, stable, inverse, point.steps + 1
-        )
+        return Point(bath, here.free_energy, residual, independent, stable, point.steps + 1)
 
     return jax.lax.while_loop(
         lambda point: (point.residual > tolerance) & (point.steps < MOST_STEPS),

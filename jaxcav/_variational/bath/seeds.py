@@ -101,7 +101,7 @@ def renormalised(couplings: Couplings, bath: Branch) -> Branch:
     def unsettled(carry: tuple[Branch, Array, Array]) -> Array:
         return (carry[1] > _SETTLED) & (carry[2] < _MOST_RENORMALISATIONS)
 
-    return jax.lax.while_loop(unsettled, renormalise, (bath, jnp.inf, jnp.int32(0)))[0]
+    return jax.lax.while_loop(unsettled, renormalise, (bath, jnp.array(np.inf), jnp.int32(0)))[0]
 
 
 def scrambled(couplings: Couplings, order: Float[Array, ""], levels: int, variant: int) -> Branch:
@@ -111,4 +111,4 @@ def scrambled(couplings: Couplings, order: Float[Array, ""], levels: int, varian
     top = jnp.minimum(site.h[-1, -1], 4.0) + couplings.J
     h = jnp.append(jnp.minimum(jnp.diag(site.h), 4.0), top * (1.5 + np.arange(levels - kept) / 2))
     noise = 0.3 * np.random.default_rng(variant).normal(size=(levels, levels))
-    return Branch(jnp.diag(h), (noise + order * jnp.eye(levels)).at[:kept, :kept].set(site.b))
+    return Branch(jnp.diag(h), (order * jnp.eye(levels) + noise).at[:kept, :kept].set(site.b))

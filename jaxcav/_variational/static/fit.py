@@ -35,8 +35,8 @@ def _loss(c: int, site: Site, phi: Table) -> Float[Array, ""]:
     return reduced_free_energy(site, StaticAnsatz(phi), c) / c + pinning
 
 
-def _conjugate_gradients(_site: Site, _phi: Table, hessian: Callable, change: Table) -> Table:
-    return cg(hessian, change, tol=1e-11)[0]
+def _conjugate_gradients(_site: Site, _phi: Table) -> Callable:
+    return lambda hessian, change: cg(hessian, change, tol=1e-11)[0]
 
 
 def _descend(
