@@ -8,6 +8,7 @@ import argparse
 import json
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -17,7 +18,7 @@ from common import POINTS, in_fresh_process, peak_gigabytes, point, table_head, 
 import jaxcav as jc
 
 
-def baseline(name: str, seeds: int) -> dict[str, float]:
+def baseline(name: str, seeds: int, jobs: int) -> dict[str, float]:
     p = POINTS[name]
     with tempfile.TemporaryDirectory() as folder:
         source, program = Path(__file__).with_name("population.cpp"), Path(folder) / "population"
@@ -25,10 +26,9 @@ def baseline(name: str, seeds: int) -> dict[str, float]:
         _, compile_time = timed(subprocess.run, build, check=True)
         # Its own default size and lengths. At A it is told the phase, which spares it the decay.
         settings = [f"{k}={p[k]}" for k in ("c", "J", "mu", "beta_J")] + [f"broken={name != 'A':d}"]
-        runs = [
-            json.loads(subprocess.check_output([program, *settings, f"seed={seed + 1}"]))
-            for seed in range(seeds)
-        ]
+        commands = [[program, *settings, f"seed={seed + 1}"] for seed in range(seeds)]
+        with ThreadPoolExecutor(jobs) as pool:
+            runs = [json.loads(output) for output in pool.map(subprocess.check_output, commands)]
     return {
         "compile": compile_time,
         "energies": [run["energy"][0] for run in runs],
@@ -46,7 +46,7 @@ def updates_per_second(solution: jc.Solution) -> float:
     def advance(state: tuple, keys: jax.Array) -> tuple:
         def update(state: tuple, key: jax.Array) -> tuple:
             new, _ = method.step(model, beta, state, key)
-            return new._replace(stand_in=state.stand_in), None
+            return new._replace(tuning=state.tuning), None
 
         return jax.lax.scan(update, state, keys)[0]
 
@@ -77,6 +77,7 @@ def main() -> None:
     parser.add_argument("--points", default="ABCG")
     parser.add_argument("--seeds", type=int, default=12)
     parser.add_argument("--kernel", default="auto")
+    parser.add_argument("--jobs", type=int, default=1, help="baseline runs at once, a core each")
     options = parser.parse_args()
     table_head(
         *("point", "code", "energy", "run (s)", "compile (s)", "peak (GB)"),
@@ -84,7 +85,7 @@ def main() -> None:
     )
     for name in options.points:
         results = {
-            "baseline": baseline(name, options.seeds),
+            "baseline": baseline(name, options.seeds, options.jobs),
             "jaxcav": in_fresh_process(ours, name, options.seeds, options.kernel),
         }
         costs = {code: np.var(x["energies"], ddof=1) * x["seconds"] for code, x in results.items()}

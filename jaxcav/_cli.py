@@ -26,6 +26,9 @@ _SETTINGS = {
     "target_error": (float, "population: run until the energy and the density have this error"),
     "max_sweeps": (int, "population: bound on an automatic run"),
     "levels": (int, "bath: number of levels (default: more until they agree)"),
+    "max_states": (int, "bath: size of the largest matrix"),
+    "tolerance": (float, "bath: truncation to reach; static: gradient norm to reach"),
+    "max_steps": (int, "static: bound on the optimiser's steps"),
     "max_jumps": (int, "static: size of the table"),
 }
 _NOT_CONVERGED = 3
@@ -42,7 +45,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     solve.add_argument("--c", type=int, required=True, help="connectivity of the Bethe lattice")
     solve.add_argument("--J", type=float, required=True, help="hopping amplitude")
-    solve.add_argument("--mu", type=float, required=True, help="chemical potential")
+    solve.add_argument(
+        "--mu",
+        type=float,
+        required=True,
+        help="chemical potential (write --mu=-1e-3 for a negative one with an exponent)",
+    )
     solve.add_argument("--beta", type=float, required=True, help="inverse temperature")
     solve.add_argument("--U", type=float, default=1.0, help="interaction (default: 1)")
     solve.add_argument("--n-max", type=int, help="largest occupation (default: a safe one)")

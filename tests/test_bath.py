@@ -175,3 +175,18 @@ def test_refusals(x64):
         jax.jit(lambda beta: jc.solve(MODEL, jc.Bath(), beta=beta))(1.0)
     with pytest.raises(TypeError, match="ansatz must come from Bath.init"):
         THREE.free_energy(MODEL, BETA, np.eye(3))
+
+
+def test_a_degenerate_atomic_ground_state_has_its_entropy():
+    solution = solve(4, np.inf, J=0, mu=1.0, n_max=5)
+    assert solution.converged
+    assert solution.entropy.value == pytest.approx(np.log(2))
+    assert solution.density.value == pytest.approx(1.5)
+
+
+def test_the_pure_layer_takes_the_cutoff_that_solve_takes():
+    model = jc.BoseHubbard(jc.Bethe(1), J=0.01, mu=0.5)
+    solution = jc.solve(model, jc.Bath(), beta=1.0)
+    assert solution.model.n_max > model.n_max
+    value = jc.Bath().free_energy(model, 1.0, solution.state)
+    assert value == pytest.approx(solution.free_energy.value, abs=1e-12)

@@ -95,8 +95,10 @@ def test_reverse_mode_and_hessians(method, beta):
         hessian, slopes = both(x := np.array(x))
         assert np.isfinite(hessian).all()
         np.testing.assert_allclose(slopes, mixture(jacobian(x)), atol=1e-8)
-        # At J = 0 the density jumps when T = 0, and nothing singles out the levels of a bath.
-        if place != "atomic" or (beta is None and method != "bath"):
+        if place == "atomic" and method == "bath" and beta is None:
+            close_by = both(x + 1e-4 * np.eye(5)[J])[0]
+            assert hessian[J, J] == pytest.approx(float(close_by[J, J]), rel=1e-2)
+        elif place != "atomic" or beta is None:  # at T = 0 the density jumps there
             expected = differences(lambda x: mixture(jacobian(x)), x)
             np.testing.assert_allclose(hessian, expected, rtol=1e-4, atol=1e-4)
 

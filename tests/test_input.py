@@ -42,6 +42,7 @@ def solve(method=None, **changes):
         (lambda: jc.Population(sweep=3), TypeError, "Did you mean 'sweeps'"),
         (lambda: jc.Population(size=10.5), ValueError, "size must be"),
         (lambda: jc.Population(target_error=0), ValueError, "target_error must be positive"),
+        (lambda: jc.Population(warmup=4000), ValueError, "warmup=4000.*Raise max_sweeps"),
         (lambda: jc.Population(kernel="c"), ValueError, "kernel must be one of"),
         (lambda: solve(Beta=1), TypeError, "Did you mean 'beta'"),
         (lambda: solve(beta=0), ValueError, "beta must be positive"),

@@ -61,8 +61,14 @@ def test_jit_and_vmap_with_zero_temperature_and_a_bad_point(x64):
         return solution.energy.value, solution.converged
 
     rows = np.array(
-        [[0.1, 0.5, 1, 20], [0.02, 0.3, 1.2, np.inf], [np.nan, 0, 1, 1], [0.1, 9, 1, 5]]
+        [
+            [0.1, 0.5, 1, 20],
+            [0.02, 0.3, 1.2, np.inf],
+            [np.nan, 0, 1, 1],
+            [0.1, 9, 1, 5],
+            [-0.1, 0.5, 1, 20],
+        ]
     )
     energies, converged = jax.jit(jax.vmap(outcome))(*jnp.array(rows).T)
-    assert converged.tolist() == [True, True, False, False]
+    assert converged.tolist() == [True, True, False, False, False]
     np.testing.assert_allclose(energies[:2], [outcome(*row)[0] for row in rows[:2]], atol=1e-12)

@@ -1,5 +1,7 @@
 """`Population` against exact answers and reference values."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import oracles
@@ -133,3 +135,15 @@ def test_a_warm_start_needs_no_warmup():
     jumps = second.diagnostics["history"]["edge_jumps"]
     assert jumps[0] == pytest.approx(jumps.mean(), rel=0.1)
     assert_matches(second, reference["bath_3_levels"], 0.01)
+
+
+def test_a_deliberately_bad_stand_in_changes_only_the_noise():
+    model, beta, reference = point("C")
+    tuned = jc.solve(model, QUICK, beta=beta, key=jax.random.key(0))
+    bad = tuned.state.tuning._replace(gauge=np.float64(2.0), coherent=np.float64(0.0))
+    start = dataclasses.replace(tuned, state=tuned.state._replace(tuning=bad))
+    frozen = jc.Population(size=8192, warmup=0, sweeps=200)
+    solution = jc.solve(model, frozen, beta=beta, key=jax.random.key(1), init=start)
+    assert solution.state.tuning.gauge == 2.0
+    assert solution.diagnostics["effective_sizes"][0] < 0.3 * 8192
+    assert_matches(solution, reference["bath_3_levels"], 0.01)

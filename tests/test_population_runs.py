@@ -76,6 +76,13 @@ def test_fixed_lengths_are_kept_and_diagnosed():
     assert solve(sweeps=90).diagnostics["sweeps"] == 90
 
 
+def test_many_fixed_sweeps_leave_the_warmup_alone():
+    solution = solve(mott(J=0.05, mu=0.39), beta=76.0, sweeps=200, max_sweeps=200)
+    warmup = solution.diagnostics["warmup"]
+    assert warmup > 32
+    assert not solution.diagnostics["history"]["charged"][warmup:].any()
+
+
 def mott(**changes):
     return jc.BoseHubbard(jc.Bethe(4), **{"J": 0.02, "mu": 0.5, "n_max": 3} | changes)
 

@@ -96,14 +96,12 @@ def inverse_temperature(beta: Any) -> Float[Array, ""]:
     return beta
 
 
-def finite_inverse_temperature(beta: Any, method: str) -> Float[Array, ""]:
-    beta = inverse_temperature(beta)
+def require_finite(beta: Any, method: str) -> None:
     if known(beta) == np.inf:
         raise ValueError(
             f"{method} needs a finite beta, since the number of jumps grows in proportion to it. "
             "For beta=inf use Bath() or MeanField()."
         )
-    return beta
 
 
 def random_key(key: Any) -> PRNGKeyArray:

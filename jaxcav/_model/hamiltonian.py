@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .checks import optional_whole_number, real_array, suggests_keywords
+from .checks import inverse_temperature, optional_whole_number, real_array, suggests_keywords
 from .cutoff import CEILING, mean_field_site, safe_cutoff
 from .lattices import Bethe
 from .precision import Scalar, known
@@ -88,21 +88,22 @@ class BoseHubbard(eqx.Module):
         return f"BoseHubbard({self.lattice}, {', '.join(f'{k}={v}' for k, v in shown.items())})"
 
 
-def checked_model(model: BoseHubbard, beta: Scalar | None = None) -> BoseHubbard:
-    """`model` checked again, since tree operations bypass its constructor.
+def checked_problem(model: BoseHubbard, beta: Scalar) -> tuple[BoseHubbard, Float[Array, ""]]:
+    """Checks `beta`, and `model` again, since tree operations bypass its constructor.
 
-    With `beta`, a cutoff that the model chose itself is raised to suit that temperature.
+    A cutoff that the model chose itself is raised to suit the temperature, where values are known.
     """
     if not isinstance(model, BoseHubbard):
         raise TypeError(f"model must be a BoseHubbard, not {model!r}.")
+    beta = inverse_temperature(beta)
     rebuild = functools.partial(
         BoseHubbard, model.lattice, J=model.J, mu=model.mu, U=model.U, potential=model.potential
     )
     rebuilt = rebuild(n_max=model.n_max)
     values = known((rebuilt.J, rebuilt.mu, rebuilt.U, beta))
-    if not model._chooses_n_max or beta is None or values is None:
-        return rebuilt
-    return rebuild(n_max=safe_cutoff(model.lattice.c, *np.array(values).tolist()))
+    if model._chooses_n_max and values is not None:
+        rebuilt = rebuild(n_max=safe_cutoff(model.lattice.c, *np.array(values).tolist()))
+    return rebuilt, beta
 
 
 def site_energies(model: BoseHubbard, beta: Scalar) -> tuple[Float[Array, " level"], Array]:

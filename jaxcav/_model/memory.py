@@ -23,8 +23,12 @@ def device_memory() -> float:
     return min(limits)
 
 
+def usable_memory() -> float:
+    return _USABLE_SHARE * device_memory()
+
+
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    limit = _USABLE_SHARE * device_memory()
+    limit = usable_memory()
     if needed > limit:
         raise MemoryError(
             f"{what} would need about {needed / 1e9:.3g} GB, and the limit is {limit / 1e9:.3g} GB "

@@ -5,13 +5,13 @@ import functools
 from typing import Any
 
 import jax
+from jax.sharding import Mesh
 
 from . import kernel
 from .native import build, calls
+from .sharding import Shards
 
 KERNELS = ("auto", "jax", "cpp")
-# Closing a star is cheap and noisy, so each one is tried with several last edges.
-CLOSING_ATTEMPTS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Backend:
     """The operations of `kernel.py`. With `native`, code lowered for a CPU calls C++ instead."""
 
     native: bool
+    shards: Shards = Shards()
 
     def _run(self, operation: str, *arrays: Any, **settings: int) -> Any:
         definition = functools.partial(getattr(kernel, operation), **settings)
@@ -34,18 +35,19 @@ class Backend:
         return self._run("emit", *arrays, capacity=capacity)
 
     def close(self, *arrays: Any) -> Any:
-        return self._run("close", *arrays, attempts=CLOSING_ATTEMPTS)
+        return self._run("close", *arrays)
 
     @property
     def name(self) -> str:
         return "cpp" if self.native else "jax"
 
 
-def choose_backend(wish: str, n_max: int) -> Backend:
+def choose_backend(wish: str, n_max: int, mesh: Mesh | None = None) -> Backend:
+    shards = Shards.over(mesh)
     if wish == "jax":
-        return Backend(native=False)
-    on_cpu = jax.default_backend() == "cpu"
-    obstacle = build.register(n_max + 1) if on_cpu else "the default device is not a CPU"
+        return Backend(False, shards)
+    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    obstacle = build.register(n_max + 1) if platform == "cpu" else "the device is not a CPU"
     if obstacle and wish == "cpp":
         raise RuntimeError(f'kernel="cpp" is not available: {obstacle}. Or use kernel="auto".')
-    return Backend(native=obstacle is None)
+    return Backend(obstacle is None, shards)

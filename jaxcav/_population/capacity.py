@@ -36,11 +36,12 @@ def star_capacity(capacity: int, c: int) -> int:
     return max(capacity, 8 * round((mean + 6 * math.sqrt(mean) + 8) / 8))
 
 
-def require_room(size: int, capacity: int, model: BoseHubbard) -> None:
+def require_room(size: int, capacity: int, model: BoseHubbard, devices: int) -> None:
     # Nine bytes a slot, for the old and new copies that are alive at once, and the bookkeeping.
     slots = 4 * capacity + 3 * star_capacity(capacity, model.lattice.c)
+    own = (9 * slots + 32 * (model.n_max + 1) + 200) / devices
     require_memory(
-        size * (9 * slots + 32 * (model.n_max + 1) + 200),
+        size * (own + (2 * 9 * capacity + 100) * (devices > 1)),
         f"A population of size={size} with room for {capacity} jumps a trajectory",
         "Lower size, or lower beta to shorten the trajectories.",
     )

@@ -107,16 +107,16 @@ def emit(
 
 
 def _partner(
-    pool: Pool, charge: Int[Array, ""], seed: Seed, attempt: Array | int
+    pool: Pool, charge: Int[Array, ""], place: Float[Array, ""], seed: Seed, attempt: Array
 ) -> tuple[Trajectory, Float[Array, ""]]:
-    """A random edge of the given charge, and the log of the tilt with which it was drawn."""
+    """The edge at `place` among those of a charge, turned at random, and the log of its tilt."""
     size = jnp.minimum(jnp.abs(charge), len(pool.starts) - 2)
     start, count = pool.starts[size], pool.starts[size + 1] - pool.starts[size]
-    row = pool.rows[start + (uniform(seed, 3 * attempt) * count).astype(jnp.int32)]
+    row = pool.rows[start + ((place - jnp.floor(place)) * count).astype(jnp.int32)]
     edge = pool.edges.take(row)
-    reverse = jnp.where(charge == 0, uniform(seed, 3 * attempt + 1) < 0.5, edge.charge != charge)
+    reverse = jnp.where(charge == 0, uniform(seed, 2 * attempt) < 0.5, edge.charge != charge)
     share = count.astype(jnp.float64) / len(pool.rows) * jnp.where(charge == 0, 1.0, 0.5)
-    return turn(edge, uniform(seed, 3 * attempt + 2), reverse), pool.log_tilt[row] - jnp.log(share)
+    return turn(edge, uniform(seed, 2 * attempt + 1), reverse), pool.log_tilt[row] - jnp.log(share)
 
 
 def close(
@@ -125,28 +125,37 @@ def close(
     rows: Int[Array, " size"],
     pool: Pool,
     seeds: UInt64[Array, " size"],
-    attempts: int,
+    shared_seed: Seed,
+    attempts: Int[Array, ""],
 ) -> SiteSums:
-    """Averages the bare site over `attempts` last edges for each star, and one more for ⟨a⟩."""
-    lengths = stars.jumps.length[rows]
+    """Averages the bare site over `attempts` last edges for each star, and half as many for ⟨a⟩.
+
+    In one attempt the stars go through the pool in order from a common random place. Each edge is
+    then used about equally often, and memory is read in sequence.
+    """
+    lengths, halves = stars.jumps.length[rows], (attempts + 1) // 2
 
     def batch(i: Array) -> SiteSums:
         star, log_trace = stars.jumps.take(rows[i]), stars.log_trace[rows[i]]
 
-        def complete(weight: Callable, charge: int, attempt: Array | int) -> tuple[Array, Array]:
-            draw = jax.vmap(_partner, (None, 0, 0, None))
-            edge, log_tilt = draw(pool, charge - star.charge, seeds[i], attempt)
+        def complete(weight: Callable, charge: int, attempt: Array) -> tuple[Array, Array]:
+            place = i.astype(jnp.float64) * (1 / len(rows)) + uniform(shared_seed, attempt)
+            draw = jax.vmap(_partner, (None, 0, 0, 0, None))
+            edge, log_tilt = draw(pool, charge - star.charge, place, seeds[i], attempt)
             jumps = lengths[i] + edge.length
             weights = jax.vmap(weight, (None, 0, 0, 0, None))
             return weights(potential, star, edge, log_trace + log_tilt, jumps.max()), jumps
 
-        occupation, jumps = jax.lax.map(
-            lambda attempt: complete(occupation_weights, 0, attempt), jnp.arange(1, attempts + 1)
-        )
-        return SiteSums(
-            occupation.mean(axis=0),
-            jnp.mean(occupation.sum(axis=-1) * jumps, axis=0),
-            complete(annihilation_weight, 1, 0)[0],
-        )
+        def add_balanced(attempt: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            occupation, jumps = complete(occupation_weights, 0, attempt)
+            return sums[0] + occupation, sums[1] + occupation.sum(axis=-1) * jumps
+
+        def add_unbalanced(attempt: Array, total: Array) -> Array:
+            return total + complete(annihilation_weight, 1, attempt)[0]
+
+        zeros = jnp.zeros((len(i), len(potential))), jnp.zeros(len(i))
+        occupation, jumps = jax.lax.fori_loop(0, attempts, add_balanced, zeros)
+        inserted = jax.lax.fori_loop(attempts, attempts + halves, add_unbalanced, zeros[1])
+        return SiteSums(occupation / attempts, jumps / attempts, inserted / halves)
 
     return _in_batches(batch, lengths)

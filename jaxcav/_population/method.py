@@ -6,18 +6,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from .._model.checks import (
-    finite_inverse_temperature,
     optional_whole_number,
     positive_number,
     random_key,
+    require_finite,
     suggests_keywords,
     whole_number,
 )
-from .._model.hamiltonian import BoseHubbard, checked_model, site_energies
-from .._model.precision import Scalar, float64, has_tracers, is_staging, known, to_numpy
+from .._model.hamiltonian import BoseHubbard, checked_problem, site_energies
+from .._model.precision import Scalar, float64, has_tracers, is_staging, known
 from .._results.estimate import Estimate
 from .._results.method import Check, Method, Request
 from .._results.solution import OBSERVABLES, Solution
@@ -27,9 +28,10 @@ from .derivatives import with_derivatives, without_derivative
 from .history import History
 from .run import compiled_sweep, run, with_room
 from .schedule import Schedule
-from .stand_in import TUNING_SWEEPS
+from .sharding import Shards
 from .start import cold_start, warm_start
 from .sweep import PopulationState, SweepInfo
+from .tuning import TUNING_SWEEPS
 
 
 class Population(Method):
@@ -40,9 +42,11 @@ class Population(Method):
         warmup: Sweeps to discard. With `None`, until the observables stop drifting.
         sweeps: Sweeps to measure. With `None`, 40 autocorrelation times and at least 128.
         target_error: Keep measuring until the errors of the energy and the density are this small.
-        max_sweeps: Bound on warm-up plus measurement, wherever their length is automatic.
+        max_sweeps: Bound on the sweeps of a run beyond a fixed `sweeps`.
         capacity: Jumps a trajectory has room for at first. It changes no result.
         kernel: `"jax"`, `"cpp"`, or `"auto"` for C++ on a CPU with a compiler and JAX elsewhere.
+        mesh: Devices to spread the population over, along all axes of the mesh and across
+            processes. `size` is rounded up to a multiple of their number.
     """
 
     size: int = eqx.field(static=True)
@@ -52,6 +56,7 @@ class Population(Method):
     max_sweeps: int = eqx.field(static=True)
     capacity: int | None = eqx.field(static=True)
     kernel: str = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
 
     @suggests_keywords
     def __init__(
@@ -64,14 +69,26 @@ class Population(Method):
         max_sweeps: int = 4000,
         capacity: int | None = None,
         kernel: str = "auto",
+        mesh: Mesh | None = None,
     ) -> None:
-        self.size = whole_number("size", size, least=2)
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise TypeError(
+                f"mesh must be a jax.sharding.Mesh, not {mesh!r}. Pass "
+                'jax.make_mesh((jax.device_count(),), ("devices",)).'
+            )
+        self.mesh, size = mesh, whole_number("size", size, least=2)
+        self.size = size + -size % Shards.over(mesh).count
         self.warmup = optional_whole_number("warmup", warmup, least=0)
         self.sweeps = optional_whole_number("sweeps", sweeps, least=2)
         self.target_error = (
             None if target_error is None else positive_number("target_error", target_error)
         )
         self.max_sweeps = whole_number("max_sweeps", max_sweeps, least=2)
+        if self.sweeps is None and (self.warmup or 0) > self.max_sweeps - 2:
+            raise ValueError(
+                f"warmup={warmup} leaves nothing to measure within max_sweeps={max_sweeps}. Raise "
+                "max_sweeps, or pass sweeps."
+            )
         self.capacity = optional_whole_number("capacity", capacity, least=1)
         if kernel not in KERNELS:
             raise ValueError(f"kernel must be one of {KERNELS}, not {kernel!r}.")
@@ -81,22 +98,21 @@ class Population(Method):
         self, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray, old: Any = None
     ) -> PopulationState:
         capacity = self.capacity or first_capacity(model, beta)
-        require_room(self.size, capacity, model)
+        shards = Shards.over(self.mesh)
+        require_room(self.size, capacity, model, shards.count)
         # Tuning must not run on into the measurement.
         tuning = TUNING_SWEEPS if self.warmup is None else min(TUNING_SWEEPS, self.warmup)
         start = (
             functools.partial(warm_start, old) if isinstance(old, PopulationState) else cold_start
         )
-        return start(model.lattice.c, self.size, capacity, tuning, key)
+        return shards.spread(start(model.lattice.c, self.size, capacity, tuning, key))
 
     def init(self, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray) -> PopulationState:
         """A starting population, from which either phase can be reached."""
         with float64(model, beta, key):
-            return self._start(
-                checked_model(model),
-                finite_inverse_temperature(beta, "Population"),
-                random_key(key),
-            )
+            model, beta = checked_problem(model, beta)
+            require_finite(beta, "Population")
+            return self._start(model, beta, random_key(key))
 
     def step(
         self, model: BoseHubbard, beta: Scalar, state: PopulationState, key: PRNGKeyArray
@@ -112,20 +128,18 @@ class Population(Method):
                 f"state must come from Population.init or .step, not be a {type(state).__name__}."
             )
         with float64(model, beta, state, key):
-            model, beta, key = (
-                checked_model(model),
-                finite_inverse_temperature(beta, "Population"),
-                random_key(key),
-            )
-            backend = choose_backend(self.kernel, model.n_max)
+            (model, beta), key = checked_problem(model, beta), random_key(key)
+            require_finite(beta, "Population")
+            backend = choose_backend(self.kernel, model.n_max, self.mesh)
             arguments = {"key": key, "number": np.int32(0), "backend": backend}
             if is_staging() or has_tracers((model, beta, state, key)):
                 return compiled_sweep(*without_derivative((model, beta, state)), **arguments)
             step = functools.partial(compiled_sweep, model, beta, **arguments)
-            return with_room(step, state, model)
+            return with_room(step, state, model, backend.shards)
 
     def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
-        model, beta = request.model, finite_inverse_temperature(request.beta, "Population")
+        model, beta = request.model, request.beta
+        require_finite(beta, "Population")
         start_key, run_key = jax.random.split(random_key(request.key))
         if is_staging() or has_tracers(run_key) or known((model, beta)) is None:
             raise TypeError(
@@ -138,7 +152,7 @@ class Population(Method):
             solution, checks = self._solve(request._replace(model=plain[0], beta=plain[1]))
             return with_derivatives(solution, model, beta), checks
         state = self._start(model, beta, start_key, request.init and request.init.state)
-        backend = choose_backend(self.kernel, model.n_max)
+        backend = choose_backend(self.kernel, model.n_max, self.mesh)
         floor = float(site_energies(model, beta)[1])
 
         def estimates(measured: History) -> dict[str, Estimate]:
@@ -164,7 +178,12 @@ class Population(Method):
             "kernel": backend.name,
             "history": history.info._asdict(),
         }
-        context = {"model": model, "method": self, "beta": beta, "state": to_numpy(state)}
+        context = {
+            "model": model,
+            "method": self,
+            "beta": beta,
+            "state": backend.shards.collect(state),
+        }
         return Solution(**observables, **context, diagnostics=diagnostics), checks
 
 

@@ -14,6 +14,7 @@ from .backend import Backend
 from .capacity import capacity_above, require_room
 from .history import History
 from .schedule import Schedule
+from .sharding import Shards
 from .sweep import PopulationState, SweepInfo, sweep
 from .trajectories import widen
 
@@ -30,11 +31,12 @@ def compiled_sweep(
     number: np.int32,
     backend: Backend,
 ) -> tuple[PopulationState, SweepInfo]:
-    return sweep(model, beta, state, jax.random.fold_in(key, number), backend)
+    on_device = functools.partial(sweep, backend=backend)
+    return backend.shards.map(on_device, state, model, beta, jax.random.fold_in(key, number))
 
 
 def with_room(
-    step: Step, state: PopulationState, model: BoseHubbard
+    step: Step, state: PopulationState, model: BoseHubbard, shards: Shards
 ) -> tuple[PopulationState, SweepInfo]:
     """Repeats a sweep that overflowed in a larger capacity. Its random numbers stay the same."""
     while True:
@@ -43,8 +45,9 @@ def with_room(
         if not info.overflow:
             return state, info
         capacity = capacity_above(state.trajectories.capacity)
-        require_room(len(state.log_weights), capacity, model)
-        state = state._replace(trajectories=widen(state.trajectories, capacity))
+        require_room(len(state.log_weights), capacity, model, shards.count)
+        state = shards.collect(state)
+        state = shards.spread(state._replace(trajectories=widen(state.trajectories, capacity)))
 
 
 def run(
@@ -65,7 +68,7 @@ def run(
             for number in range(len(record), min(pause, total)):
                 arguments = {"key": key, "number": np.int32(number), "backend": backend}
                 step = functools.partial(compiled_sweep, model, beta, **arguments)
-                state, info = with_room(step, state, model)
+                state, info = with_room(step, state, model, backend.shards)
                 record.append(info)
                 bar.update()
             history = History.of(record)

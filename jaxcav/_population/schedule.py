@@ -10,7 +10,7 @@ import numpy as np
 from .._results.estimate import Estimate
 from .._results.method import Check
 from .history import History
-from .stand_in import TUNING_SWEEPS
+from .tuning import TUNING_SWEEPS
 
 LEAST_WARMUP = TUNING_SWEEPS + 8
 LEAST_SWEEPS = 128
@@ -40,7 +40,7 @@ class Schedule:
 
     @property
     def bound(self) -> int:
-        return max(self.max_sweeps, self.least_total)
+        return max(self.max_sweeps + (self.sweeps or 0), self.least_total)
 
     @property
     def least_total(self) -> int:
@@ -66,6 +66,8 @@ class Schedule:
         measured = history.since(warmup)
         if self.sweeps is None:
             length = max(LEAST_SWEEPS, _AMPLE_TIMES * measured.slowest())
+            if self.warmup is None:  # so that most of the run goes into the result
+                length = max(length, 2 * warmup)
         elif self.warmup is None:  # only a long enough stretch shows that the drift has ended
             length = max(self.sweeps, _FEWEST_TIMES * measured.slowest(), LEAST_WARMUP)
         else:
@@ -89,7 +91,12 @@ class Schedule:
         later = "max_sweeps" if self.warmup is None else "warmup"
         extinction, lost = history.extinction() or 0, int(measured.info.lost.sum())
         error = self._worst_error(measured)
+        unsettled = self.warmup is None and warmup < history.settled_at()
         return [
+            Check(
+                not unsettled,
+                lambda: f"The warm-up had not ended after {warmup} sweeps. Raise max_sweeps.",
+            ),
             Check(
                 sample >= max(_SMALLEST_SAMPLE, sweeps / 2),
                 lambda: (

@@ -15,8 +15,8 @@ from .trajectories import Trajectory, empty, read
 
 # The outcome of drawing a path.
 DRAWN, OVERFLOWED, LOST = 0, 1, 2
-_NEWTON_TOLERANCE = 1e-8
-_NEWTON_STEPS = 64
+_ROOT_TOLERANCE = 1e-7
+_ROOT_STEPS = 64
 
 
 class DrivenSite(NamedTuple):
@@ -108,7 +108,7 @@ class _Walker(NamedTuple):
 def _jump_time(
     site: DrivenSite, at: _Walker, end: Array, at_end: Array, chance: Array, wanted: Array
 ) -> Float[Array, ""]:
-    """When the chance of not having moved falls to `chance`, by Newton's method in a bracket."""
+    """When the chance of not having moved falls to `chance`, by Halley's method in a bracket."""
     terms, potential = site.modes[at.level] * at_end, site.potential[at.level]
     budget = -jnp.log(chance)
     origin = jnp.sum(terms * jnp.exp((at.time - end) * site.energies))
@@ -119,9 +119,11 @@ def _jump_time(
         amplitude = now.sum()
         excess = (time - at.time) * potential - jnp.log(amplitude / origin) - budget
         excess = jnp.where(amplitude > 0, excess, jnp.inf)
-        done = (jnp.abs(excess) < _NEWTON_TOLERANCE) | (steps >= _NEWTON_STEPS)
+        done = (jnp.abs(excess) < _ROOT_TOLERANCE) | (steps >= _ROOT_STEPS)
         low, high = jnp.where(excess > 0, low, time), jnp.where(excess > 0, time, high)
-        guess = time - excess / (potential - now @ site.energies / amplitude)
+        mean = now @ site.energies / amplitude
+        rate, spread = potential - mean, now @ site.energies**2 / amplitude - mean**2
+        guess = time - excess * rate / jnp.maximum(rate**2 + excess * spread / 2, rate**2 / 4)
         guess = jnp.where((guess > low) & (guess < high), guess, (low + high) / 2)
         return jnp.where(done, time, guess), low, high, steps + 1, ~done
 

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .stand_in import StandIn
 from .sweep import PopulationState
 from .trajectories import NEVER, Trajectory, empty, widen
+from .tuning import Tuning
 
 _ENOUGH_CHARGED = 0.1
+_ALL_SEEDS, _SAFETY_SEEDS = 0.5, 0.01
 
 
 def can_order(c: int) -> bool:
@@ -18,22 +19,21 @@ def can_order(c: int) -> bool:
 
 
 @jax.jit
-def _seeded(state: PopulationState, key: PRNGKeyArray) -> PopulationState:
-    """Makes half the trajectories single jumps. Balanced parents have only balanced children."""
+def _seeded(state: PopulationState, key: PRNGKeyArray, share: float) -> PopulationState:
+    """Makes a share of the trajectories single jumps. Balanced parents have balanced children."""
     size, capacity = state.trajectories.times.shape
     # One block: systematic resampling can lock on to a periodic pattern and drop all of it.
-    chosen, first = jnp.arange(size) >= size // 2, jnp.arange(capacity) == 0
+    chosen, first = jnp.arange(size) >= (1 - share) * size - 1, jnp.arange(capacity) == 0
     times = jnp.where(first, jax.random.uniform(key, (size, 1)), NEVER)
     seeds = Trajectory(times, jnp.broadcast_to(first, times.shape).astype(jnp.int8))
     mixed = jax.tree.map(lambda *ys: jnp.where(chosen[:, None], *ys), seeds, state.trajectories)
     typical = jax.nn.logsumexp(state.log_weights) - np.log(size)
-    return PopulationState(mixed, jnp.where(chosen, typical, state.log_weights), state.stand_in)
+    return PopulationState(mixed, jnp.where(chosen, typical, state.log_weights), state.tuning)
 
 
 def cold_start(c: int, size: int, capacity: int, tuning: int, key: PRNGKeyArray) -> PopulationState:
-    stand_in = StandIn(*map(jnp.asarray, (np.float64(1.0), np.float64(0.5), np.int32(tuning))))
-    state = PopulationState(empty(size, capacity), jnp.zeros(size), stand_in)
-    return _seeded(state, key) if can_order(c) else state
+    state = PopulationState(empty(size, capacity), jnp.zeros(size), Tuning.first(tuning))
+    return _seeded(state, key, _ALL_SEEDS) if can_order(c) else state
 
 
 def warm_start(
@@ -51,7 +51,8 @@ def warm_start(
     log_weights[unusable] = np.median(log_weights[~unusable]) if not unusable.all() else 0.0
     times[unusable], signs[unusable] = NEVER, 0
     kept = Trajectory(jnp.asarray(times[:, :capacity]), jnp.asarray(signs[:, :capacity]))
-    stand_in = StandIn(*map(jnp.asarray, old.stand_in._replace(tuning_left=np.int32(tuning))))
-    state = PopulationState(widen(kept, capacity), jnp.asarray(log_weights), stand_in)
-    needs_seeds = can_order(c) and np.mean(charged & ~unusable) < _ENOUGH_CHARGED
-    return _seeded(state, key) if needs_seeds else state
+    tuned = Tuning._make(map(jnp.asarray, old.tuning._replace(sweeps_left=np.int32(tuning))))
+    state = PopulationState(widen(kept, capacity), jnp.asarray(log_weights), tuned)
+    # Long charged trajectories can all lose to empty ones in the first resampling.
+    is_safe = np.mean(charged & ~unusable) > _ENOUGH_CHARGED
+    return _seeded(state, key, _SAFETY_SEEDS if is_safe else _ALL_SEEDS) if can_order(c) else state

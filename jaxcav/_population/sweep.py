@@ -1,5 +1,6 @@
 """One sweep: the cavity recursion applied to a population, with the site averages on the way."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,12 @@ from .._model.hamiltonian import BoseHubbard, site_energies
 from .._model.precision import Scalar
 from .backend import Backend
 from .capacity import star_capacity
-from .kernel import Pool, Stars, sort_by
+from .kernel import Pool, SiteSums, Stars, sort_by
 from .resampling import effective_size, resample
 from .site import LOST, OVERFLOWED, DrivenSite, driven_site
-from .stand_in import StandIn
 from .streams import seeds
 from .trajectories import Trajectory, empty
+from .tuning import Tuning
 
 
 class PopulationState(NamedTuple):
@@ -24,7 +25,7 @@ class PopulationState(NamedTuple):
 
     trajectories: Trajectory
     log_weights: Float[Array, " size"]
-    stand_in: StandIn
+    tuning: Tuning
 
 
 class SweepInfo(NamedTuple):
@@ -66,91 +67,118 @@ def _pool(edges: Trajectory, log_tilt: Array, rows: Array) -> Pool:
     return Pool(edges, log_tilt, rows[order], starts.astype(jnp.int32))
 
 
+def _add_edge(
+    backend: Backend, key: PRNGKeyArray, site: DrivenSite, star: tuple, edge: tuple
+) -> tuple[Stars, Array]:
+    """`star` and `edge` are each a table of trajectories and the rows to take from it."""
+    joined, overflow = backend.join(site, *star, *edge, seeds(key, len(edge[1])))
+    return joined, overflow.any()
+
+
+def _observables(
+    model: BoseHubbard, beta: Scalar, sums: SiteSums
+) -> tuple[dict[str, Array], Float[Array, ""]]:
+    """The fields of `SweepInfo` that the closed sites measure, and their mean number of jumps."""
+    heights, floor = site_energies(model, beta)
+    total = sums.occupation.sum()
+    occupation, jumps, order = (x / jnp.where(total > 0, total, 1.0) for x in sums)
+    kinetic, local = -jumps / (2 * beta), occupation @ heights + floor
+    return {
+        "density": occupation @ np.arange(model.n_max + 1.0),
+        "occupation": occupation,
+        "order_parameter": order,
+        "energy": kinetic + local,
+        "kinetic_energy": kinetic,
+        "local_energy": local,
+        "weight": total,
+    }, jumps
+
+
 def sweep(
-    model: BoseHubbard, beta: Scalar, state: PopulationState, key: PRNGKeyArray, backend: Backend
+    state: PopulationState, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray, backend: Backend
 ) -> tuple[PopulationState, SweepInfo]:
     """Builds stars edge by edge, then gives each a new trajectory and closes it to measure.
 
     A coherent field stands in for the edges that a star still lacks. It steers the resampling and
-    cancels from the result.
+    cancels from the result. On a mesh, each device builds its share of the stars from all edges.
     """
-    c, edges = model.lattice.c, state.trajectories
-    size, capacity = edges.times.shape
-    heights, floor = site_energies(model, beta)
-    potential = heights * beta
-    first_key, stage_key, emit_key, close_key = jax.random.split(key, 4)
+    c, shards, tuning = model.lattice.c, backend.shards, state.tuning
+    size, capacity = state.trajectories.times.shape
+    potential = site_energies(model, beta)[0] * beta
+    pool_key, own_key = jax.random.split(key)
+    tilt_key, first_key, stage_key, emit_key, close_key = jax.random.split(
+        shards.own_key(own_key), 5
+    )
+    add_edge = functools.partial(_add_edge, backend)
 
     def lacking(missing: Array | int) -> DrivenSite:
-        return driven_site(potential, jnp.abs(model.J) * beta * state.stand_in.field(missing))
-
-    def add_edge(
-        key: PRNGKeyArray, site: DrivenSite, stars: Trajectory, rows: Array, *edge: Any
-    ) -> tuple[Stars, Array]:
-        joined, overflow = backend.join(site, stars, rows, *edge, seeds(key, size))
-        return joined, overflow.any()
+        return driven_site(potential, jnp.abs(model.J) * beta * tuning.field(missing))
 
     # The trace with one edge also estimates what the rest of the lattice makes of that edge, so the
     # edges resampled here supply all later stages, which divide that trace out again.
-    bare, zeros = empty(1, star_capacity(capacity, c)), jnp.zeros(size, jnp.int32)
-    join_key, draw_key = jax.random.split(first_key)
+    bare = empty(1, star_capacity(capacity, c)), jnp.zeros(size, jnp.int32)
+    first_site, sender = lacking(max(c - 1, 1)), lacking(1)
     every_row = jnp.arange(size, dtype=jnp.int32)
-    stars, _ = add_edge(join_key, lacking(max(c - 1, 1)), bare, zeros, edges, every_row)
-    log_tilt = stars.log_trace
-    first = resample(draw_key, state.log_weights + log_tilt)
+    stars, _ = add_edge(tilt_key, first_site, bare, (state.trajectories, every_row))
+    edges, log_weights, log_tilt = shards.gather((*state[:2], stars.log_trace))
+    first = resample(pool_key, log_weights + log_tilt)
+    rows = shards.own_rows(first.rows)
+    if c == 1:  # the dimer's cavity site has no edges at all
+        stars, rows = add_edge(first_key, sender, bare, (empty(1, capacity), bare[1]))[0], every_row
+    elif shards.mesh is not None:  # the stars drawn may have been weighed on other devices
+        stars, rows = add_edge(first_key, first_site, bare, (edges, rows))[0], every_row
 
     def stage(carry: tuple[Stars, Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (stars, rows), (key, missing) = carry, inputs
         pair_key, join_key, draw_key = jax.random.split(key, 3)
-        partners = jnp.roll(first.rows, jax.random.randint(pair_key, (), 0, size))
-        joined, overflow = add_edge(join_key, lacking(missing), stars.jumps, rows, edges, partners)
+        offset = jax.random.randint(pair_key, (), 0, len(first.rows))
+        partners = jnp.roll(first.rows, offset)[:size]
+        joined, overflow = add_edge(
+            join_key, lacking(missing), (stars.jumps, rows), (edges, partners)
+        )
         drawn = resample(draw_key, joined.log_trace - stars.log_trace[rows] - log_tilt[partners])
         return (joined, drawn.rows), (drawn.log_mean, drawn.effective_size, overflow)
 
     later = jnp.arange(c - 2, 0, -1)
     (stars, rows), (log_means, stage_sizes, star_overflow) = jax.lax.scan(
-        stage, (stars, first.rows), (jax.random.split(stage_key, len(later)), later)
+        stage, (stars, rows), (jax.random.split(stage_key, len(later)), later)
     )
-    sender, log_stages = lacking(1), log_means.sum()
-    if c == 1:  # the dimer's cavity site has no edges at all
-        stars, _ = add_edge(stage_key, sender, bare, zeros, empty(1, capacity), zeros)
-        log_stages = stars.log_trace[0]
+    own_log_stages = stars.log_trace[0] if c == 1 else log_means.sum()
+    log_stages = shards.log_mean_exp(own_log_stages)
+    log_share = own_log_stages - log_stages  # later resampling stays on a device, with this weight
 
     paths, outcome = backend.emit(sender, stars, rows, seeds(emit_key, size), capacity=capacity)
-    log_weights = -sender.ground - paths.length * jnp.log(state.stand_in.field(1))
+    log_weights = log_share - sender.ground - paths.length * jnp.log(tuning.field(1))
     log_weights = jnp.where(outcome == LOST, -jnp.inf, log_weights)
 
-    pool = _pool(edges, log_tilt, first.rows)
-    sums = backend.close(potential, stars, rows, pool, seeds(close_key, size))
-    site_weights = sums.occupation.sum(axis=1)
-    total = site_weights.sum()
-    norm = jnp.where(total > 0, total, 1.0)
-    occupation, jumps = sums.occupation.sum(axis=0) / norm, sums.jumps.sum() / norm
-    kinetic, local = -jumps / (2 * beta), occupation @ heights + floor
-    overflow = star_overflow.any() | jnp.any(outcome == OVERFLOWED)
+    pool, streams = _pool(edges, log_tilt, first.rows), seeds(close_key, size + 1)
+    attempts = jnp.round(tuning.attempts).astype(jnp.int32)
+    sums = backend.close(potential, stars, rows, pool, streams[1:], streams[0], attempts)
+    sizes = jnp.append(stage_sizes, effective_size(sums.occupation.sum(axis=1)))
+    means = jax.tree.map(lambda x: x.mean(axis=0) * jnp.exp(log_share) / shards.count, sums)
+    overflows = star_overflow.sum() + jnp.sum(outcome == OVERFLOWED)
+    # Devices carry unequal weights: their running norm at each stage, and their closed sites' sum.
+    norms = jnp.append(jnp.cumsum(log_means), jnp.log(means.occupation.sum()))
+    sizes = shards.effective_sizes(norms, sizes)
+    means, overflows, lost, drawn_jumps = shards.total(
+        (means, overflows, jnp.sum(outcome == LOST), paths.length.sum() / len(first.rows))
+    )
+    observables, jumps = _observables(model, beta, means)
     info = SweepInfo(
-        density=occupation @ np.arange(model.n_max + 1.0),
-        occupation=occupation,
-        order_parameter=sums.annihilation.sum() / norm,
-        energy=kinetic + local,
-        kinetic_energy=kinetic,
-        local_energy=local,
-        weight=total / size,
+        **observables,
         log_message=first.log_mean,
         log_stages=log_stages,
-        effective_sizes=jnp.hstack(
-            [first.effective_size, stage_sizes, effective_size(site_weights)]
-        ),
-        charged=1 - pool.starts[1].astype(jnp.float64) / size,
+        effective_sizes=jnp.append(first.effective_size, sizes),
+        charged=1 - pool.starts[1].astype(jnp.float64) / len(first.rows),
         edge_jumps=edges.length[first.rows].mean(dtype=jnp.float64),
-        lost=jnp.sum(outcome == LOST),
-        overflow=overflow,
+        lost=lost,
+        overflow=overflows > 0,
     )
-    emitted = paths.length.mean(dtype=jnp.float64)
-    stand_in = state.stand_in.tuned(emitted, jumps / c, info.order_parameter, total > 0)
+    tuning = tuning.improved(drawn_jumps, jumps / c, info.order_parameter, info.effective_sizes)
 
     def void(x: Array) -> Array:
-        return jnp.where(overflow, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
+        return jnp.where(info.overflow, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
-    updated = PopulationState(paths, log_weights, stand_in)
-    kept = jax.tree.map(lambda old, new: jnp.where(overflow, old, new), state, updated)
+    updated = PopulationState(paths, log_weights, tuning)
+    kept = jax.tree.map(functools.partial(jnp.where, info.overflow), state, updated)
     return kept, jax.tree.map(void, info)

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._model.checks import inverse_temperature, suggests_keywords
-from .._model.hamiltonian import BoseHubbard, checked_model
+from .._model.checks import suggests_keywords
+from .._model.hamiltonian import BoseHubbard, checked_problem
 from .._model.precision import Scalar, float64, known, to_numpy
 from .._results.method import Check, ConvergenceWarning, Method, Request
 from .._results.solution import Solution
@@ -64,7 +64,11 @@ def warn(complaint: str) -> None:
 def judged(solution: Solution, checks: list[Check]) -> Solution:
     """Sets `converged`, and says what failed wherever the numbers are known."""
     weight = jax.lax.stop_gradient(solution.occupation).value[-1]
-    checks = checks + _cutoff_checks(solution.model, weight)
+    allowed = Check(  # known values were refused already; traced ones could not be
+        (solution.model.J >= 0) & (solution.beta > 0),
+        lambda: "J must not be negative, and beta must be positive.",
+    )
+    checks = [*checks, allowed, *_cutoff_checks(solution.model, weight)]
     diagnostics = solution.diagnostics | {"weight_at_n_max": weight}
     verdicts = known([check.passed for check in checks])
     if verdicts is None:
@@ -105,8 +109,7 @@ def solve(
     if init is not None and not isinstance(init, Solution):
         raise TypeError(f"init must be a Solution from solve, not a {type(init).__name__}.")
     with float64(model, beta):
-        beta = inverse_temperature(beta)
-        request = Request(checked_model(model, beta), beta, key, init, progress)
+        request = Request(*checked_problem(model, beta), key, init, progress)
         solution = to_numpy(judged(*method._solve(request)))
     for complaint in solution.diagnostics.get("warnings", ()):
         warn(complaint)

@@ -63,9 +63,10 @@ def close(
     rows: Int[Array, " size"],
     pool: Pool,
     seeds: UInt64[Array, " size"],
-    attempts: int,
+    shared_seed: UInt64[Array, ""],
+    attempts: Int[Array, ""],
 ) -> SiteSums:
     size, levels = len(rows), len(potential)
     results = SiteSums(_shaped(size, levels), _shaped(size), _shaped(size))
-    inputs = potential, stars.jumps, stars.log_trace, rows, pool, seeds, np.int32(attempts)
+    inputs = potential, stars.jumps, stars.log_trace, rows, pool, seeds, shared_seed, attempts
     return _call("close", levels, results, *inputs)

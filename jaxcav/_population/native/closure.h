@@ -36,8 +36,8 @@ class BareSite {
     for (int h = 0; h <= span; h++)
       weight = weight + cost[h] * dwell[low + h] + element[h] * crossings[low + h];
     weight = exponential(weight * fits[span]) * fits[span];
-    for (int h = 0; h <= span; h++)
-      for (int n = 0; n + span < L; n++) occupation[n + h] += weight[n] * dwell[low + h];
+    for (int n = 0; n < L; n++)  // the tally is zero outside the span, so no bound is needed
+      for (int m = n; m < L; m++) occupation[m] += weight[n] * dwell[low + m - n];
     return sum(weight);
   }
 

@@ -126,12 +126,13 @@ class Partners {
   }
   bool exist() const { return count > 0; }
 
-  Trajectory draw(uint64_t seed, int attempt, Scratch& scratch, double& log_scale) const {
-    const int32_t row = pool.rows[start + int(uniform(seed, 3 * attempt) * count)];
+  Trajectory draw(double place, uint64_t seed, int attempt, Scratch& scratch,
+                  double& log_scale) const {
+    const int32_t row = pool.rows[start + int((place - std::floor(place)) * count)];
     const Trajectory edge = pool.edges[row];
-    const bool reverse = charge ? edge.charge() != charge : uniform(seed, 3 * attempt + 1) < 0.5;
+    const bool reverse = charge ? edge.charge() != charge : uniform(seed, 2 * attempt) < 0.5;
     log_scale += pool.log_tilt[row] - log_share;
-    return scratch.turn(edge, uniform(seed, 3 * attempt + 2), reverse);
+    return scratch.turn(edge, uniform(seed, 2 * attempt + 1), reverse);
   }
 
  private:
@@ -149,28 +150,36 @@ ffi::Error close_sites(ffi::ThreadPool threads, ffi::RemainingArgs args, ffi::Re
   const int32_t* rows = next.array<int32_t>();
   const Pool pool(next);
   const uint64_t* seeds = next.array<uint64_t>();
-  const int attempts = *next.array<int32_t>();
+  const uint64_t shared_seed = *next.array<uint64_t>();
+  const int attempts = *next.array<int32_t>(), halves = (attempts + 1) / 2;
   double *occupation = next.array<double>(), *jumps = next.array<double>();
   double* annihilation = next.array<double>();
+
+  std::vector<Partners> by_charge;
+  for (int charge = -stars.capacity; charge <= stars.capacity + 1; charge++)
+    by_charge.emplace_back(pool, charge);
+  auto of_charge = [&](int charge) -> const Partners& { return by_charge[stars.capacity + charge]; };
 
   in_parallel(size, threads, [&](int64_t begin, int64_t end) {
     Scratch star_copy(stars.capacity), edge(pool.edges.capacity);
     for (int64_t i = begin; i < end; i++) {
       const Trajectory star = star_copy.copy(stars[rows[i]]);
       const int charge = star.charge();
-      const Partners balancing(pool, -charge), unbalancing(pool, 1 - charge);
-      double by_level[L] = {}, jump_sum = 0;
-      for (int attempt = 1; attempt <= attempts && balancing.exist(); attempt++) {
+      const Partners &balancing = of_charge(-charge), &unbalancing = of_charge(1 - charge);
+      double by_level[L] = {}, jump_sum = 0, inserted = 0;
+      for (int attempt = 0; attempt < attempts + halves; attempt++) {
+        const Partners& partners = attempt < attempts ? balancing : unbalancing;
+        if (!partners.exist()) continue;
         double log_scale = log_trace[rows[i]];
-        const Merger all{star, balancing.draw(seeds[i], attempt, edge, log_scale)};
-        jump_sum += all.length() * site.add_occupation_weights(all, log_scale, by_level);
+        const double place = i * (1.0 / size) + uniform(shared_seed, attempt);
+        const Merger all{star, partners.draw(place, seeds[i], attempt, edge, log_scale)};
+        if (attempt < attempts)
+          jump_sum += all.length() * site.add_occupation_weights(all, log_scale, by_level);
+        else
+          inserted += site.annihilation_weight(all, log_scale);
       }
       for (int n = 0; n < L; n++) occupation[i * L + n] = by_level[n] / attempts;
-      jumps[i] = jump_sum / attempts, annihilation[i] = 0;
-      if (!unbalancing.exist()) continue;
-      double log_scale = log_trace[rows[i]];
-      const Merger all{star, unbalancing.draw(seeds[i], 0, edge, log_scale)};
-      annihilation[i] = site.annihilation_weight(all, log_scale);
+      jumps[i] = jump_sum / attempts, annihilation[i] = inserted / halves;
     }
   });
   return ffi::Error::Success();

@@ -123,9 +123,13 @@ class PathSampler {
       const double excess = amplitude > 0
                                 ? (time - start) * potential - std::log(amplitude / origin) - budget
                                 : INFINITY;
-      if (std::fabs(excess) < 1e-8 || steps >= 64) return time;
+      if (std::fabs(excess) < 1e-7 || steps >= 64) return time;
       (excess > 0 ? high : low) = time;
-      const double guess = time - excess / (potential - dot(terms, site.energies) / amplitude);
+      const Vector weighted = terms * site.energies;
+      const double mean = sum(weighted) / amplitude, rate = potential - mean;
+      const double spread = dot(weighted, site.energies) / amplitude - mean * mean;
+      const double guess =
+          time - excess * rate / std::max(rate * rate + excess * spread / 2, rate * rate / 4);
       time = guess > low && guess < high ? guess : (low + high) / 2;
     }
   }

@@ -2,6 +2,7 @@
 #pragma once
 #include <algorithm>
 #include <cstdint>
+#include <cstring>
 #include <vector>
 
 constexpr double NEVER = 2.0;
@@ -34,7 +35,7 @@ struct Table {
 
   Trajectory operator[](int64_t row) const {
     const int8_t* sign = signs + row * capacity;
-    return {times + row * capacity, sign, int(std::find(sign, sign + capacity, 0) - sign)};
+    return {times + row * capacity, sign, int(strnlen(reinterpret_cast<const char*>(sign), capacity))};
   }
   void clear(int64_t begin, int64_t end) const {
     std::fill(times + begin * capacity, times + end * capacity, NEVER);

@@ -21,6 +21,18 @@ def fits(couplings: Couplings, levels: int, most_states: int) -> bool:
     return max(block_sizes(couplings, levels)) <= most_states
 
 
+def work(couplings: Couplings, levels: int) -> float:
+    """Roughly the floating-point operations of one step with its Hessian."""
+    products = 12 + (0 if couplings.temperature.is_zero else 4 * levels**2)
+    return products * sum(float(n) ** 3 for n in block_sizes(couplings, levels))
+
+
+def memory(couplings: Couplings, levels: int) -> float:
+    sizes = block_sizes(couplings, levels)
+    operators = 0 if couplings.temperature.is_zero else 6 * levels**2  # copies for the Hessian
+    return 8 * (6 * sum(n**2 for n in sizes) + operators * max(sizes) ** 2)
+
+
 def require_room(couplings: Couplings, levels: int) -> None:
     what = f"Bath(levels={levels}) at c={couplings.c} with n_max={couplings.n_max}"
     remedy = "Lower levels or n_max."
@@ -29,6 +41,4 @@ def require_room(couplings: Couplings, levels: int) -> None:
             f"{what} is beyond the limit of {MOST_LEVELS} levels and of {MOST_STATES} states in a "
             f"block of the star. {remedy}"
         )
-    sizes = block_sizes(couplings, levels)
-    operators = 0 if couplings.temperature.is_zero else 6 * levels**2  # copies held for the Hessian
-    require_memory(8 * (6 * sum(n**2 for n in sizes) + operators * max(sizes) ** 2), what, remedy)
+    require_memory(memory(couplings, levels), what, remedy)

@@ -110,10 +110,12 @@ def _block_response(couplings: Couplings, moves: Branch, spectrum: Spectrum) -> 
 def star_hessian(couplings: Couplings, levels: int, spectra: list[Spectrum]) -> Form:
     c, temperature = couplings.c, couplings.temperature
     means, correlations = jnp.zeros(()), jnp.zeros(())
+    # XLA would otherwise build these large operators while compiling, which is slow.
+    basis = jax.lax.optimization_barrier(directions(levels))
     for diagram, spectrum in zip(
         star_diagrams(c, levels, temperature.is_zero), spectra, strict=True
     ):
-        moves = jax.vmap(collective, (0, None))(directions(levels), diagram)
+        moves = jax.vmap(collective, (0, None))(basis, diagram)
         mean, correlation = _block_response(couplings, moves, spectrum)
         means, correlations = means + mean, correlations + correlation
     return _second_order(means, correlations, temperature) / c

@@ -108,12 +108,15 @@ def thermodynamics(couplings: Couplings, bath: Branch) -> Thermodynamics:
     (star, edge), c = _states(couplings, bath), couplings.c
     site = site_density(star.densities, couplings.n_max + 1)
     hop = jnp.vdot(edge.densities[0], jnp.kron(bath.b.T, bath.b))
+    # Free baths have degenerate ground states outside the one block that T = 0 keeps.
+    alone = gibbs((bare_site(couplings).h,), (1,), couplings.temperature).entropy
+    is_free = (couplings.J == 0) & couplings.temperature.cold
     return Thermodynamics(
         occupation=jnp.diag(site),
         order_parameter=jnp.vdot(site, annihilation(couplings.n_max)),
         kinetic_energy=-c * couplings.J * hop,  # where f is stationary, the star's bonds agree
         free_energy=star.free_energy - c / 2 * edge.free_energy,
-        entropy=star.entropy - c / 2 * edge.entropy,
+        entropy=jnp.where(is_free, alone, star.entropy - c / 2 * edge.entropy),
     )
 
 

@@ -5,18 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._model.memory import usable_memory
 from ..._model.precision import to_numpy
 from ..._results.estimate import Estimate
 from ..couplings import Couplings
 from ..mean_field import solve_mean_field
-from .cost import fits
+from .cost import fits, memory, work
 from .functional import BathAnsatz
-from .rung import PHYSICAL, Rung
+from .rung import ALL_STEPS, PHYSICAL, Rung
 
 _DECIDING = ("free_energy", "energy", "density")
 _HIGHEST_RUNG = 8
-# Larger blocks take most of a minute, which is spent only on a result that is still this rough.
-_CHEAP_STATES, _ROUGH = 600, 10
+# Without a tolerance: the truncation aimed for, and the one above which large blocks, at up to a
+# minute a rung, are worth their time.
+_AIM, _ROUGH, _CHEAP_STATES = 1e-4, 1e-3, 600
+# A rung that fails would use up every step of every seed, so those above the first are rationed.
+_WORK_PER_RUNG, _FEWEST_STEPS = 1.5e12, 16
 # Two rungs can agree and both be wrong, so the estimate keeps a share of the change before.
 _SHARE_OF_EARLIER_CHANGE, _SHARE_OF_FIRST_CHANGE = 0.25, 0.01
 
@@ -45,27 +49,36 @@ class Ladder(NamedTuple):
 
 def climb(
     couplings: Couplings,
-    solve: Callable[[int, BathAnsatz | None], Rung],
-    tolerance: float,
+    solve: Callable[[int, BathAnsatz | None, int], Rung],
+    tolerance: float | None,
     most_states: int,
-) -> Ladder:
+) -> tuple[Ladder, bool]:
+    """The ladder, and whether it was `most_states` that ended it."""
     ladder = Ladder(to_numpy(solve_mean_field(couplings)[0]), [], [])
 
     def add(levels: int, below: BathAnsatz | None) -> None:
-        rung = to_numpy(solve(levels, below))
+        steps = max(_FEWEST_STEPS, int(_WORK_PER_RUNG / work(couplings, levels)))
+        rung = to_numpy(solve(levels, below, min(steps, ALL_STEPS) if below else ALL_STEPS))
         (ladder.reached if rung.verdict == PHYSICAL else ladder.failed).append(rung)
         ladder.reached.sort(key=lambda rung: rung.ansatz.levels)
 
+    def worth_trying(levels: int) -> bool:
+        if len(ladder.failed) > 2 or memory(couplings, levels) > usable_memory():
+            return False
+        if tolerance is not None or fits(couplings, levels, _CHEAP_STATES):
+            return True
+        is_huge = _FEWEST_STEPS * work(couplings, levels) > _WORK_PER_RUNG
+        return ladder.roughness() > _ROUGH and not (is_huge and ladder.failed)
+
+    too_large = False
     for levels in range(3, _HIGHEST_RUNG + 1):
-        rough = ladder.roughness() > _ROUGH * tolerance
-        if not fits(couplings, levels, most_states if rough else min(most_states, _CHEAP_STATES)):
+        too_large = not fits(couplings, levels, most_states)
+        if too_large or not worth_trying(levels):
             break
         add(levels, ladder.reached[-1].ansatz if ladder.reached else None)
-        if ladder.roughness() <= tolerance:
-            return ladder
-        if len(ladder.failed) > 2:
-            break
+        if ladder.roughness() <= (tolerance or _AIM):
+            return ladder, False
     # Two levels cannot hold both a particle and a hole, so they serve only for want of better.
     if len(ladder.reached) < 2 and fits(couplings, 2, most_states):
         add(2, None)
-    return ladder
+    return ladder, too_large

@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model.checks import (
-    inverse_temperature,
     optional_whole_number,
     positive_number,
     suggests_keywords,
     whole_number,
 )
-from ..._model.hamiltonian import BoseHubbard, checked_model
+from ..._model.hamiltonian import BoseHubbard, checked_problem
 from ..._model.precision import Scalar, float64, has_tracers, is_staging, known, to_numpy
 from ..._results.method import Check, Method, Request
 from ..._results.progress import progress_bar
@@ -26,6 +25,7 @@ from .cost import MOST_STATES, require_room
 from .functional import BathAnsatz, as_branch
 from .ladder import climb
 from .rung import (
+    ALL_STEPS,
     FEWER_LEVELS,
     NOT_STATIONARY,
     PHYSICAL,
@@ -38,8 +38,8 @@ from .rung import (
 )
 
 _USUAL_LEVELS = 3
-# Without a tolerance from the user: the truncation aimed for, and the largest that is no failure.
-_AIM, _ACCEPTED = 1e-4, 1e-2
+# Without a tolerance from the user: the largest truncation that is no failure.
+_ACCEPTED = 1e-2
 _FAILURES = {
     NOT_STATIONARY: "no stationary point was found",
     UNPHYSICAL: "the only stationary points found are unstable or lie above mean field",
@@ -52,13 +52,15 @@ def _free_energy(couplings: Couplings, ansatz: BathAnsatz) -> Float[Array, ""]:
     return functional.free_energy(couplings, as_branch(ansatz)) + couplings.floor
 
 
-def _rung(model: BoseHubbard, couplings: Couplings, levels: int, earlier: Any) -> Rung:
+def _rung(
+    model: BoseHubbard, couplings: Couplings, levels: int, earlier: Any, most_steps: int = ALL_STEPS
+) -> Rung:
     if couplings.c == 1 and levels > model.n_max:
         return solve_dimer(couplings)
     require_room(couplings, levels)
     queue = choose_seeds(couplings, levels, earlier if isinstance(earlier, BathAnsatz) else None)
     # Only a potential can make a transition first order, and so both branches stable at once.
-    return solve_rung(couplings, queue, model.potential is not None)
+    return solve_rung(couplings, queue, model.potential is not None, most_steps)
 
 
 def _rung_check(rung: Rung) -> Check:
@@ -104,7 +106,7 @@ class Bath(Method):
     def init(self, model: BoseHubbard, beta: Scalar) -> BathAnsatz:
         """A start for `free_energy`: the lowest levels (by default 3) of a site in a mean field."""
         with float64(model, beta):
-            couplings = Couplings.of(checked_model(model), inverse_temperature(beta))
+            couplings = Couplings.of(*checked_problem(model, beta))
             levels = self.levels or _USUAL_LEVELS
             require_room(couplings, levels)
             return to_numpy(first_seed(couplings, levels))
@@ -117,7 +119,7 @@ class Bath(Method):
                 f"{type(ansatz).__name__}."
             )
         with float64(model, beta, ansatz):
-            couplings = Couplings.of(checked_model(model), inverse_temperature(beta))
+            couplings = Couplings.of(*checked_problem(model, beta))
             require_room(couplings, ansatz.levels)
             return to_numpy(_free_energy(couplings, ansatz))
 
@@ -150,13 +152,15 @@ class Bath(Method):
             )
         with progress_bar(request.progress, "Bath", "rung") as bar:
 
-            def solve(levels: int, below: BathAnsatz | None) -> Rung:
+            def solve(levels: int, below: BathAnsatz | None, most_steps: int) -> Rung:
                 earlier = below or (request.init and request.init.state)
-                rung = jax.block_until_ready(_rung(request.model, plain, levels, earlier))
+                rung = jax.block_until_ready(
+                    _rung(request.model, plain, levels, earlier, most_steps)
+                )
                 bar.update()
                 return rung
 
-            ladder = climb(plain, solve, self.tolerance or _AIM, self.max_states)
+            ladder, too_large = climb(plain, solve, self.tolerance, self.max_states)
         if not ladder.reached and not ladder.failed:
             raise ValueError(
                 f"At c={couplings.c} with n_max={couplings.n_max}, even two levels need more than "
@@ -167,11 +171,14 @@ class Bath(Method):
         if has_tracers(couplings):
             rung = _rung(request.model, couplings, levels, rung.ansatz)
         allowed = self.tolerance or _ACCEPTED
+        remedy = (
+            "Raise max_states" if too_large else "No further size could be solved. Raise tolerance"
+        )
         check = Check(
             roughness <= allowed,
             lambda: (
                 f"With {levels} levels the truncation is still about {roughness:.1g}, above "
-                f"{allowed:g}. Raise max_states or tolerance, or use Population."
+                f"{allowed:g}. {remedy}, or use Population."
             ),
         )
         steps = {"levels": np.array([1, *(x.ansatz.levels for x in ladder.reached)])}

@@ -1,5 +1,6 @@
 """The physical stationary point with a given number of levels."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,6 +20,8 @@ from .search import Point, inverse_hessian, residual_tolerance, search, unvisite
 
 # How a search can end, from worst to best.
 NOT_STATIONARY, UNPHYSICAL, FEWER_LEVELS, PHYSICAL = range(4)
+ALL_STEPS = 1000  # more than all seeds together can take
+_STEPS_PER_SEED = 36
 _SEED_ORDER = 0.25
 # ⟨a⟩ that a converged search can leave behind in the symmetric phase.
 _SYMMETRIC = 1e-7
@@ -39,15 +42,24 @@ class Rung(NamedTuple):
     steps: Int[Array, ""]
 
 
+def _for_searching(couplings: Couplings) -> tuple[Couplings, Float[Array, ""]]:
+    """The couplings in their own unit of energy and without derivatives, and that unit.
+
+    At J = 0 every bath is stationary. Derivatives in J need the one that the limit J → 0 picks.
+    """
+    couplings = jax.lax.stop_gradient(couplings)
+    unit = couplings.energy_unit()
+    scaled = couplings.in_units_of(unit)
+    return dataclasses.replace(scaled, J=jnp.where(scaled.J == 0, 1e-5, scaled.J)), unit
+
+
 @functools.partial(jax.jit, static_argnames="levels")
 def choose_seeds(couplings: Couplings, levels: int, earlier: BathAnsatz | None) -> Seeds:
     """The likeliest first. `earlier` is a solution nearby, or one with fewer levels."""
-    couplings, earlier = jax.lax.stop_gradient((couplings, earlier))
-    unit = couplings.energy_unit()
-    couplings = couplings.in_units_of(unit)
+    (couplings, unit), earlier = _for_searching(couplings), jax.lax.stop_gradient(earlier)
     mean_field, zero = best_order(couplings), jnp.zeros(())
     order = jnp.maximum(mean_field, _SEED_ORDER)
-    cold = jnp.where(couplings.J > 0, couplings.beta * couplings.J, 0.0) > 1
+    cold = couplings.beta * couplings.J > 1
     ordering = (mean_field > 0) & (couplings.c > 2)
     site = functools.partial(seeds.site_in_field, couplings)
     smaller = (levels + 1) // 2
@@ -74,13 +86,15 @@ def choose_seeds(couplings: Couplings, levels: int, earlier: BathAnsatz | None) 
 
 
 def _hopping_is_negligible(couplings: Couplings) -> Bool[Array, ""]:
-    """Whether a bond gains next to nothing, as at J = 0 or in the vacuum."""
+    """Whether even a bond as strong as c together gains next to nothing, as in the vacuum."""
     site, temperature = bare_site(couplings), couplings.temperature
-    pair = gibbs((joined(site, site, couplings.J),), (1,), temperature).free_energy
+    pair = gibbs((joined(site, site, couplings.c * couplings.J),), (1,), temperature).free_energy
     return 2 * gibbs((site.h,), (1,), temperature).free_energy - pair < 1e-7
 
 
-def _best_point(couplings: Couplings, queue: Seeds, try_all: Array) -> tuple[Point, Array, Array]:
+def _best_point(
+    couplings: Couplings, queue: Seeds, try_all: Array, most_steps: int
+) -> tuple[Point, Array, Array]:
     tolerance = residual_tolerance(couplings)
     ceiling = mean_field_free_energy(couplings, best_order(couplings)) + tolerance / 100
     negligible = _hopping_is_negligible(couplings)
@@ -89,7 +103,7 @@ def _best_point(couplings: Couplings, queue: Seeds, try_all: Array) -> tuple[Poi
         best, best_verdict, steps, index = carry
         seed, projected = jax.tree.map(lambda x: x[index], (queue.baths, queue.projected))
         seed = jax.lax.cond(projected, seeds.renormalised, lambda _, x: x, couplings, seed)
-        point = search(couplings, seed)
+        point = search(couplings, seed, jnp.minimum(_STEPS_PER_SEED, most_steps - steps))
         # The renormalisation drops a level only where the ground state has no use for it.
         complete = point.independent | negligible | (projected & couplings.temperature.cold)
         verdict = jnp.select(
@@ -111,7 +125,9 @@ def _best_point(couplings: Couplings, queue: Seeds, try_all: Array) -> tuple[Poi
         return *kept, steps + point.steps, index + 1
 
     def unfinished(carry: tuple[Point, Array, Array, Array]) -> Array:
-        return ((carry[1] < PHYSICAL) | try_all) & (carry[3] < len(queue.projected))
+        _, verdict, steps, index = carry
+        can_go_on = (index < len(queue.projected)) & (steps < most_steps)
+        return ((verdict < PHYSICAL) | try_all) & can_go_on
 
     first, zero = unvisited(jax.tree.map(lambda x: x[0], queue.baths)), jnp.int32(0)
     return jax.lax.while_loop(unfinished, attempt, (first, zero, zero, zero))[:3]
@@ -135,11 +151,11 @@ def _estimates(couplings: Couplings, bath: Branch) -> dict[str, Estimate]:
 
 
 @jax.jit
-def solve_rung(couplings: Couplings, queue: Seeds, try_all: Bool[Array, ""] | bool) -> Rung:
+def solve_rung(couplings: Couplings, queue: Seeds, try_all: bool, most_steps: int) -> Rung:
     """Stops at the first physical point, or with `try_all` takes the one of lowest free energy."""
-    frozen = jax.lax.stop_gradient(couplings)
-    unit = frozen.energy_unit()
-    point, verdict, steps = _best_point(frozen.in_units_of(unit), queue, jnp.asarray(try_all))
+    frozen, unit = _for_searching(couplings)
+    point, verdict, steps = _best_point(frozen, queue, jnp.asarray(try_all), most_steps)
+    verdict = jnp.where((couplings.J == 0) & jnp.isfinite(point.free_energy), PHYSICAL, verdict)
     parameters = couplings.in_units_of(unit), point.bath
     no_step = jnp.zeros(len(functional.directions(len(point.bath.h)).h))
     bath = moved(point.bath, implicit(_slope, _invert, parameters, no_step))
@@ -161,7 +177,6 @@ def solve_dimer(couplings: Couplings) -> Rung:
 
 @functools.partial(jax.jit, static_argnames="levels")
 def first_seed(couplings: Couplings, levels: int) -> BathAnsatz:
-    unit = couplings.energy_unit()
-    scaled = jax.lax.stop_gradient(couplings.in_units_of(unit))
+    scaled, unit = _for_searching(couplings)
     bath = seeds.site_in_field(scaled, jnp.maximum(best_order(scaled), _SEED_ORDER), levels)
-    return BathAnsatz(jnp.diag(bath.h) * jax.lax.stop_gradient(unit), bath.b)
+    return BathAnsatz(jnp.diag(bath.h) * unit, bath.b)

@@ -18,7 +18,6 @@ from .curvature import Form, Vector, landscape, star_hessian
 from .functional import Branch, as_branch, diagonalised, directions, moved
 
 TOLERANCE = 1e-8
-MOST_STEPS = 36
 _RADIUS, _NEWTON_RADIUS = 0.35, 0.15
 # A recursion that lingers is usually going round its fixed point.
 _HALVE_AFTER, _TRY_NEWTON_AFTER, _ONLY_NEWTON_AFTER = 6, 10, 22
@@ -86,7 +85,7 @@ def _damped_solution(matrix: Array, target: Array) -> Array:
     return trials[jnp.argmax(jnp.linalg.norm(trials, axis=1) < _RADIUS)]
 
 
-def search(couplings: Couplings, seed: Branch) -> Point:
+def search(couplings: Couplings, seed: Branch, most_steps: Int[Array, ""]) -> Point:
     levels = len(seed.h)
     # A uniform field on the site is the same to the star as a shift of b.
     shift = jnp.trace(directions(levels).b, axis1=1, axis2=2)
@@ -123,7 +122,7 @@ def search(couplings: Couplings, seed: Branch) -> Point:
         return Point(bath, here.free_energy, residual, independent, stable, point.steps + 1)
 
     return jax.lax.while_loop(
-        lambda point: (point.residual > tolerance) & (point.steps < MOST_STEPS),
+        lambda point: (point.residual > tolerance) & (point.steps < most_steps),
         step,
         unvisited(seed),
     )

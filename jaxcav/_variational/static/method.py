@@ -11,13 +11,13 @@ import optax
 from jaxtyping import Array, Float
 
 from ..._model.checks import (
-    finite_inverse_temperature,
     optional_whole_number,
     positive_number,
+    require_finite,
     suggests_keywords,
     whole_number,
 )
-from ..._model.hamiltonian import BoseHubbard, checked_model, typical_jumps
+from ..._model.hamiltonian import BoseHubbard, checked_problem, typical_jumps
 from ..._model.memory import require_memory
 from ..._model.precision import Scalar, float64, known, to_numpy
 from ..._results.method import Check, Method, Request
@@ -122,7 +122,8 @@ class Static(Method):
     def init(self, model: BoseHubbard, beta: Scalar) -> StaticAnsatz:
         """A starting ansatz for `free_energy`, from which either phase can be reached."""
         with float64(model, beta):
-            model, beta = checked_model(model), finite_inverse_temperature(beta, "Static")
+            model, beta = checked_problem(model, beta)
+            require_finite(beta, "Static")
             size = self._table_sizes(model, beta)[0]
             return to_numpy(self._start(Couplings.of(model, beta), size))
 
@@ -135,7 +136,8 @@ class Static(Method):
         any norm. Only its symmetric part counts: over other tables there is no minimum.
         """
         with float64(model, beta, ansatz):
-            model, beta = checked_model(model), finite_inverse_temperature(beta, "Static")
+            model, beta = checked_problem(model, beta)
+            require_finite(beta, "Static")
             couplings = Couplings.of(model, beta)
             if not isinstance(ansatz, StaticAnsatz):
                 shape = np.shape(ansatz)
@@ -149,7 +151,8 @@ class Static(Method):
             return to_numpy(_free_energy(couplings, ansatz))
 
     def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
-        model, beta = request.model, finite_inverse_temperature(request.beta, "Static")
+        model, beta = request.model, request.beta
+        require_finite(beta, "Static")
         couplings, old = Couplings.of(model, beta), request.init and request.init.state
         sizes = iter(self._table_sizes(model, beta))
         max_jumps = next(sizes)

@@ -1,0 +1,107 @@
+"""Where `Population` stops being trustworthy or affordable.
+
+`bias`: the distance from `Bath` against size. `cold`: the same against βJ, at the default size.
+`scaling`: time and memory against size.
+"""
+
+import argparse
+import warnings
+
+import jax
+import numpy as np
+from common import in_fresh_process, peak_gigabytes, point, table_head, table_row, timed
+
+import jaxcav as jc
+
+COMPARED = ("free_energy", "energy", "kinetic_energy", "density", "order_parameter")
+
+
+def distances(runs: list[jc.Solution], exact: jc.Solution) -> list[jc.Estimate]:
+    """The mean of value - exact over runs, with its error from their scatter."""
+    gaps = np.array(
+        [[float(getattr(x, k)) - float(getattr(exact, k)) for k in COMPARED] for x in runs]
+    )
+    return list(map(jc.Estimate, gaps.mean(axis=0), gaps.std(axis=0, ddof=1) / np.sqrt(len(runs))))
+
+
+def repeated(
+    model: jc.BoseHubbard, method: jc.Population, beta: float, seeds: int
+) -> list[jc.Solution]:
+    return [jc.solve(model, method, beta=beta, key=jax.random.key(seed)) for seed in range(seeds)]
+
+
+def ground_state(model: jc.BoseHubbard) -> jc.Solution:
+    """B, C and G are far colder than their gaps, so T = 0 serves, where more levels are cheap."""
+    return jc.solve(model, jc.Bath(levels=5 if model.lattice.c == 4 else 4), beta=np.inf)
+
+
+def bias(names: str, seeds: int) -> None:
+    table_head("point", "size", *COMPARED, "warned")
+    for name in names:
+        model, beta = point(name)
+        exact = ground_state(model)
+        for size in {"B": (1024, 2048, 4096)}.get(name, (128, 256, 512)):
+            method = jc.Population(size=size, warmup=100, sweeps=600)
+            runs = repeated(model, method, beta, seeds)
+            table_row(
+                name,
+                size,
+                *distances(runs, exact),
+                f"{np.mean([not x.converged for x in runs]):.0%}",
+            )
+        (default,) = repeated(model, jc.Population(), beta, 1)
+        table_row(name, "default error", *(float(getattr(default, k).error) for k in COMPARED), "")
+
+
+def cold(names: str, seeds: int) -> None:
+    table_head("point", "βJ", "sample", "warned", "rms pull", *COMPARED)
+    for name in names:
+        model, _ = point(name)
+        exact = ground_state(model)
+        for beta_J in {"B": (8, 12, 16, 20)}.get(name, (4, 5, 6, 8)):
+            method = jc.Population(warmup=100, sweeps=300) if name == "B" else jc.Population()
+            runs = repeated(model, method, beta_J / model.J, seeds)
+            pulls = [
+                (getattr(x, k).value - getattr(exact, k).value) / getattr(x, k).error
+                for x in runs
+                for k in COMPARED
+            ]
+            sample = np.mean([x.diagnostics["effective_sizes"].min() for x in runs])
+            collapsing = sum("collaps" in "".join(x.diagnostics["warnings"]) for x in runs)
+            rms = np.sqrt(np.mean(np.square(pulls)))
+            table_row(
+                name, beta_J, round(sample), f"{collapsing}/{seeds}", rms, *distances(runs, exact)
+            )
+
+
+def sweep_cost(size: int) -> tuple[float, float]:
+    model, beta = point("B")
+    method, (start, *keys) = jc.Population(size=size), jax.random.split(jax.random.key(0), 31)
+    state, seconds = method.init(model, beta, start), []
+    for key in keys:
+        (state, _), elapsed = timed(method.step, model, beta, state, key)
+        seconds.append(elapsed)
+    return 1e6 * float(np.median(seconds[20:])) / size, peak_gigabytes()
+
+
+def scaling() -> None:
+    table_head("size", "µs a trajectory and sweep", "peak (GB)")
+    for size in (8192, 32768, 81920, 1_000_000):
+        table_row(size, *in_fresh_process(sweep_cost, size))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["bias", "cold", "scaling"])
+    parser.add_argument("--points", default="BC")
+    parser.add_argument("--seeds", type=int, default=8)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", jc.ConvergenceWarning)
+    if options.part == "scaling":
+        scaling()
+    else:
+        {"bias": bias, "cold": cold}[options.part](options.points, options.seeds)
+
+
+if __name__ == "__main__":
+    main()
