@@ -147,3 +147,12 @@ def test_a_deliberately_bad_stand_in_changes_only_the_noise():
     assert solution.state.tuning.gauge == 2.0
     assert solution.diagnostics["effective_sizes"][0] < 0.3 * 8192
     assert_matches(solution, reference["bath_3_levels"], 0.01)
+
+
+def test_no_pairing_ever_wipes_out_the_condensate(x64):
+    """Over many more sweeps than trajectories, so that an accident of chance 1 / size shows."""
+    model, method = jc.BoseHubbard(jc.Bethe(3), J=0.15, mu=0.4, n_max=5), jc.Population(size=256)
+    start, keys = jax.random.key(0), jax.random.split(jax.random.key(1), 3000)
+    state = method.init(model, 6.0, start)
+    _, info = jax.lax.scan(lambda state, key: method.step(model, 6.0, state, key), state, keys)
+    assert info.charged[20:].min() > 0.2

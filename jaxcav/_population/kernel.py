@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from .closure import annihilation_weight, occupation_weights
+from .resampling import sort_by
 from .site import DrivenSite, draw_path, weigh
 from .streams import Seed, uniform
 from .trajectories import Trajectory, merge, turn
@@ -48,12 +49,6 @@ class SiteSums(NamedTuple):
     occupation: Float[Array, "size level"]
     jumps: Float[Array, " size"]
     annihilation: Float[Array, " size"]
-
-
-def sort_by(values: Int[Array, " size"]) -> Int[Array, " size"]:
-    """`argsort` of small integers. XLA sorts one packed array much faster than two."""
-    packed = values.astype(jnp.int64) << 32 | jnp.arange(len(values))
-    return (jax.lax.sort(packed, is_stable=False) & 0xFFFFFFFF).astype(jnp.int32)
 
 
 def _in_batches(work: Callable[[Array], Any], lengths: Int[Array, " size"]) -> Any:

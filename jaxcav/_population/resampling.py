@@ -1,10 +1,14 @@
-"""Systematic resampling."""
+"""Choosing rows: systematic resampling, and the pairing of stars with edges."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .streams import seeds
 
 
 class Resampled(NamedTuple):
@@ -29,3 +33,24 @@ def resample(key: PRNGKeyArray, log_weights: Float[Array, " size"]) -> Resampled
     passed = jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop")
     rows = jnp.minimum(jnp.cumsum(passed, dtype=jnp.int32), size - 1)
     return Resampled(rows, peak + jnp.log(running[-1] / size), effective_size(weights))
+
+
+def sort_by(values: Int[Array, " size"]) -> Int[Array, " size"]:
+    """`argsort` of small integers. XLA sorts one packed array much faster than two."""
+    packed = values.astype(jnp.int64) << 32 | jnp.arange(len(values))
+    return (jax.lax.sort(packed, is_stable=False) & 0xFFFFFFFF).astype(jnp.int32)
+
+
+def permutation(key: PRNGKeyArray, size: int) -> Int[Array, " size"]:
+    """A fresh shuffle, without which no pairing is safe.
+
+    Merely rotating the rows is unbiased too. But once in `size` sweeps it pairs every edge with
+    itself, which leaves no odd charge and so ends the condensate for good.
+    """
+    return sort_by((seeds(key, size) >> 33).astype(jnp.int32))
+
+
+def strides(count: int, size: int) -> Int[Array, " count"]:
+    """Different steps above 1, each of which visits all of `size` rows."""
+    coprime = (step for step in itertools.count(2) if math.gcd(step, size) == 1)
+    return jnp.array(list(itertools.islice(coprime, count)), jnp.int64)

@@ -12,8 +12,8 @@ from .._model.hamiltonian import BoseHubbard, site_energies
 from .._model.precision import Scalar
 from .backend import Backend
 from .capacity import star_capacity
-from .kernel import Pool, SiteSums, Stars, sort_by
-from .resampling import effective_size, resample
+from .kernel import Pool, SiteSums, Stars
+from .resampling import effective_size, permutation, resample, sort_by, strides
 from .site import LOST, OVERFLOWED, DrivenSite, driven_site
 from .streams import seeds
 from .trajectories import Trajectory, empty
@@ -105,7 +105,7 @@ def sweep(
     c, shards, tuning = model.lattice.c, backend.shards, state.tuning
     size, capacity = state.trajectories.times.shape
     potential = site_energies(model, beta)[0] * beta
-    pool_key, own_key = jax.random.split(key)
+    pool_key, shuffle_key, own_key = jax.random.split(key, 3)
     tilt_key, first_key, stage_key, emit_key, close_key = jax.random.split(
         shards.own_key(own_key), 5
     )
@@ -122,17 +122,18 @@ def sweep(
     stars, _ = add_edge(tilt_key, first_site, bare, (state.trajectories, every_row))
     edges, log_weights, log_tilt = shards.gather((*state[:2], stars.log_trace))
     first = resample(pool_key, log_weights + log_tilt)
-    rows = shards.own_rows(first.rows)
+    shuffled = first.rows[permutation(shuffle_key, len(first.rows))]
+    rows = shards.own_rows(shuffled)
     if c == 1:  # the dimer's cavity site has no edges at all
         stars, rows = add_edge(first_key, sender, bare, (empty(1, capacity), bare[1]))[0], every_row
     elif shards.mesh is not None:  # the stars drawn may have been weighed on other devices
         stars, rows = add_edge(first_key, first_site, bare, (edges, rows))[0], every_row
 
-    def stage(carry: tuple[Stars, Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
-        (stars, rows), (key, missing) = carry, inputs
+    def stage(carry: tuple[Stars, Array], inputs: tuple[Array, Array, Array]) -> tuple[Any, Any]:
+        (stars, rows), (key, missing, stride) = carry, inputs
         pair_key, join_key, draw_key = jax.random.split(key, 3)
-        offset = jax.random.randint(pair_key, (), 0, len(first.rows))
-        partners = jnp.roll(first.rows, offset)[:size]
+        offset = jax.random.randint(pair_key, (), 0, len(shuffled))
+        partners = shuffled[(offset + stride * every_row) % len(shuffled)]
         joined, overflow = add_edge(
             join_key, lacking(missing), (stars.jumps, rows), (edges, partners)
         )
@@ -140,8 +141,9 @@ def sweep(
         return (joined, drawn.rows), (drawn.log_mean, drawn.effective_size, overflow)
 
     later = jnp.arange(c - 2, 0, -1)
+    inputs = jax.random.split(stage_key, len(later)), later, strides(len(later), len(shuffled))
     (stars, rows), (log_means, stage_sizes, star_overflow) = jax.lax.scan(
-        stage, (stars, rows), (jax.random.split(stage_key, len(later)), later)
+        stage, (stars, rows), inputs
     )
     own_log_stages = stars.log_trace[0] if c == 1 else log_means.sum()
     log_stages = shards.log_mean_exp(own_log_stages)

@@ -70,6 +70,7 @@ ffi::Error join(ffi::ThreadPool threads, ffi::RemainingArgs args, ffi::Remaining
     Scratch star(stars.capacity), edge(edges.capacity);
     joined.clear(begin, end);
     for (int64_t i = begin; i < end; i++) {
+      if (i + 4 < size) stars.prefetch(star_rows[i + 4]), edges.prefetch(edge_rows[i + 4]);
       Merger jumps{star.copy(stars[star_rows[i]]),
                    edge.turn(edges[edge_rows[i]], uniform(seeds[i], 0), uniform(seeds[i], 1) < 0.5)};
       overflow[i] = jumps.length() > joined.capacity;

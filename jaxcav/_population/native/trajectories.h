@@ -37,6 +37,9 @@ struct Table {
     const int8_t* sign = signs + row * capacity;
     return {times + row * capacity, sign, int(strnlen(reinterpret_cast<const char*>(sign), capacity))};
   }
+  void prefetch(int64_t row) const {
+    __builtin_prefetch(times + row * capacity), __builtin_prefetch(signs + row * capacity);
+  }
   void clear(int64_t begin, int64_t end) const {
     std::fill(times + begin * capacity, times + end * capacity, NEVER);
     std::fill(signs + begin * capacity, signs + end * capacity, 0);
