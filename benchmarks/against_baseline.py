@@ -7,7 +7,9 @@ the scatter of the energy over seeds. Times include the warm-up and leave out co
 import argparse
 import json
 import subprocess
+import sys
 import tempfile
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -32,6 +34,7 @@ def baseline(name: str, seeds: int, jobs: int) -> dict[str, float]:
     return {
         "compile": compile_time,
         "energies": [run["energy"][0] for run in runs],
+        "errors": [run["energy"][1] for run in runs],
         "seconds": np.mean([run["seconds"] for run in runs]),
         "updates": np.mean([run["updates_per_second"] for run in runs]),
         "memory": "",
@@ -59,14 +62,17 @@ def updates_per_second(solution: jc.Solution) -> float:
 def ours(name: str, seeds: int, kernel: str) -> dict[str, float]:
     model, beta = point(name)
     method = jc.Population(kernel=kernel)
-    runs = [
-        timed(jc.solve, model, method, beta=beta, key=jax.random.key(seed))
-        for seed in [0, *range(seeds)]
-    ]
+    brief, key = jc.Population(kernel=kernel, warmup=0, sweeps=2), jax.random.key(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jc.ConvergenceWarning)
+        _, compile_time = timed(jc.solve, model, brief, beta=beta, key=key)
+    runs = [timed(jc.solve, model, method, beta=beta, key=jax.random.key(i)) for i in range(seeds)]
+    print(f"{name}: {sum(x.converged for x, _ in runs)} of {seeds} runs converged", file=sys.stderr)
     return {
-        "compile": runs[0][1] - runs[1][1],
-        "energies": [float(solution.energy) for solution, _ in runs[1:]],
-        "seconds": np.mean([seconds for _, seconds in runs[1:]]),
+        "compile": compile_time,
+        "energies": [float(solution.energy) for solution, _ in runs],
+        "errors": [solution.energy.error for solution, _ in runs],
+        "seconds": np.mean([seconds for _, seconds in runs]),
         "memory": peak_gigabytes(),
         "updates": updates_per_second(runs[0][0]),
     }
@@ -81,7 +87,7 @@ def main() -> None:
     options = parser.parse_args()
     table_head(
         *("point", "code", "energy", "run (s)", "compile (s)", "peak (GB)"),
-        *("updates/s", "ratio", "error² × time", "gain"),
+        *("updates/s", "ratio", "error² × time", "gain", "gain from quoted errors"),
     )
     for name in options.points:
         results = {
@@ -89,13 +95,16 @@ def main() -> None:
             "jaxcav": in_fresh_process(ours, name, options.seeds, options.kernel),
         }
         costs = {code: np.var(x["energies"], ddof=1) * x["seconds"] for code, x in results.items()}
+        quoted = {
+            code: np.mean(np.square(x["errors"])) * x["seconds"] for code, x in results.items()
+        }
         for code, x in results.items():
             error = np.std(x["energies"], ddof=1) / np.sqrt(options.seeds)
             table_row(
                 *(name, code, jc.Estimate(np.mean(x["energies"]), error)),
                 *(x["seconds"], x["compile"], x["memory"]),
                 *(x["updates"], x["updates"] / results["baseline"]["updates"]),
-                *(costs[code], costs["baseline"] / costs[code]),
+                *(costs[code], costs["baseline"] / costs[code], quoted["baseline"] / quoted[code]),
             )
 
 

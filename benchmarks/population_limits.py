@@ -1,6 +1,6 @@
 """Where `Population` stops being trustworthy or affordable.
 
-`bias`: the distance from `Bath` against size. `cold`: the same against βJ, at the default size.
+`bias`: the distance from `Bath` against size. `cold`: the same against βJ.
 `scaling`: time and memory against size.
 """
 
@@ -53,24 +53,23 @@ def bias(names: str, seeds: int) -> None:
         table_row(name, "default error", *(float(getattr(default, k).error) for k in COMPARED), "")
 
 
-def cold(names: str, seeds: int) -> None:
+def cold(names: str, seeds: int, size: int) -> None:
     table_head("point", "βJ", "sample", "warned", "rms pull", *COMPARED)
     for name in names:
         model, _ = point(name)
         exact = ground_state(model)
-        for beta_J in {"B": (8, 12, 16, 20)}.get(name, (4, 5, 6, 8)):
-            method = jc.Population(warmup=100, sweeps=300) if name == "B" else jc.Population()
-            runs = repeated(model, method, beta_J / model.J, seeds)
+        for beta_J in {"B": (10, 14, 18)}.get(name, (4, 6, 8)):
+            runs = repeated(model, jc.Population(size=size), beta_J / model.J, seeds)
             pulls = [
                 (getattr(x, k).value - getattr(exact, k).value) / getattr(x, k).error
                 for x in runs
                 for k in COMPARED
             ]
             sample = np.mean([x.diagnostics["effective_sizes"].min() for x in runs])
-            collapsing = sum("collaps" in "".join(x.diagnostics["warnings"]) for x in runs)
+            warned = sum(not x.converged for x in runs)
             rms = np.sqrt(np.mean(np.square(pulls)))
             table_row(
-                name, beta_J, round(sample), f"{collapsing}/{seeds}", rms, *distances(runs, exact)
+                name, beta_J, round(sample), f"{warned}/{seeds}", rms, *distances(runs, exact)
             )
 
 
@@ -86,7 +85,7 @@ def sweep_cost(size: int) -> tuple[float, float]:
 
 def scaling() -> None:
     table_head("size", "µs a trajectory and sweep", "peak (GB)")
-    for size in (8192, 32768, 81920, 1_000_000):
+    for size in (16384, 65536, 163840, 1_000_000):
         table_row(size, *in_fresh_process(sweep_cost, size))
 
 
@@ -95,12 +94,15 @@ def main() -> None:
     parser.add_argument("part", choices=["bias", "cold", "scaling"])
     parser.add_argument("--points", default="BC")
     parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--size", type=int, default=jc.Population().size, help="for `cold`")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jc.ConvergenceWarning)
     if options.part == "scaling":
         scaling()
+    elif options.part == "bias":
+        bias(options.points, options.seeds)
     else:
-        {"bias": bias, "cold": cold}[options.part](options.points, options.seeds)
+        cold(options.points, options.seeds, options.size)
 
 
 if __name__ == "__main__":

@@ -62,7 +62,7 @@ class Population(Method):
     def __init__(
         self,
         *,
-        size: int = 8192,
+        size: int = 16384,
         warmup: int | None = None,
         sweeps: int | None = None,
         target_error: float | None = None,

@@ -91,6 +91,9 @@ class Schedule:
         later = "max_sweeps" if self.warmup is None else "warmup"
         extinction, lost = history.extinction() or 0, int(measured.info.lost.sum())
         error = self._worst_error(measured)
+        # The bias over the error goes as sqrt(sweeps / sample), and a slow condensate amplifies it.
+        # The factors are measured (benchmarks/population_limits.py).
+        amplification = max(0.5, measured.autocorrelation_times()["charged"] / 10)
         unsettled = self.warmup is None and warmup < history.settled_at()
         return [
             Check(
@@ -98,9 +101,9 @@ class Schedule:
                 lambda: f"The warm-up had not ended after {warmup} sweeps. Raise max_sweeps.",
             ),
             Check(
-                sample >= max(_SMALLEST_SAMPLE, sweeps / 2),
+                sample >= max(_SMALLEST_SAMPLE, sweeps * amplification),
                 lambda: (
-                    f"The weights are collapsing: the effective sample size is {sample:.0f} of "
+                    f"The population is too small: the effective sample size is {sample:.0f} of "
                     f"{self.size} a sweep, so over {sweeps} sweeps the bias of a finite population "
                     "may exceed the errors. Raise size, or lower beta."
                 ),
