@@ -100,7 +100,7 @@ def test_errors_are_honest(case):
     else:
         run = {"c": 4, "beta": 20.0, "J": 0.1, "mu": 0.5, "n_max": 5}
         exact = point("C")[2]["bath_3_levels"]
-    solutions = [solve(**run, seed=seed) for seed in range(32)]
+    solutions = [solve(**run, seed=seed) for seed in range(48 if case == "superfluid" else 64)]
     for name in exact.keys() - {"occupation"}:
         estimates = [getattr(solution, name) for solution in solutions]
         pulls = np.array([(x.value - exact[name]) / x.error for x in estimates])

@@ -139,7 +139,8 @@ def _slope(parameters: tuple[Couplings, Branch], step: Array) -> Array:
 
 
 def _invert(parameters: tuple[Couplings, Branch], _step: Array) -> Callable:
-    inverse = inverse_hessian(*parameters)
+    # At J = 0 the Hessian is rounding noise, and the bath of the limit is right without moving.
+    inverse = jnp.where(parameters[0].J == 0, 0.0, inverse_hessian(*parameters))
     return lambda _, change: inverse @ change
 
 
