@@ -30,7 +30,10 @@ def baseline(name: str, seeds: int, jobs: int) -> dict[str, float]:
         settings = [f"{k}={p[k]}" for k in ("c", "J", "mu", "beta_J")] + [f"broken={name != 'A':d}"]
         commands = [[program, *settings, f"seed={seed + 1}"] for seed in range(seeds)]
         with ThreadPoolExecutor(jobs) as pool:
-            runs = [json.loads(output) for output in pool.map(subprocess.check_output, commands)]
+            outputs = list(pool.map(subprocess.check_output, commands))
+    # Its weights can collapse altogether. Leaving such runs out can only flatter it.
+    runs = [json.loads(output) for output in outputs if b"nan" not in output]
+    print(f"{name}: {len(runs)} of {seeds} baseline runs gave numbers", file=sys.stderr)
     return {
         "compile": compile_time,
         "energies": [run["energy"][0] for run in runs],
@@ -99,7 +102,7 @@ def main() -> None:
             code: np.mean(np.square(x["errors"])) * x["seconds"] for code, x in results.items()
         }
         for code, x in results.items():
-            error = np.std(x["energies"], ddof=1) / np.sqrt(options.seeds)
+            error = np.std(x["energies"], ddof=1) / np.sqrt(len(x["energies"]))
             table_row(
                 *(name, code, jc.Estimate(np.mean(x["energies"]), error)),
                 *(x["seconds"], x["compile"], x["memory"]),

@@ -1,5 +1,8 @@
 """The first and second calls of the deterministic methods."""
 
+import re
+import sys
+
 import numpy as np
 from common import in_fresh_process, peak_gigabytes, point, table_head, table_row, timed
 
@@ -11,7 +14,8 @@ def measure(model: jc.BoseHubbard, method: object, beta: float) -> tuple:
     return runs[0][1], runs[1][1], peak_gigabytes(), runs[0][0].converged
 
 
-def main() -> None:
+def main(only: str = "") -> None:
+    """`only` is a regular expression that picks cases by name."""
     model, beta = point("B")
     dense = jc.BoseHubbard(jc.Bethe(8), J=0.1, mu=1.9)
     cubic = jc.BoseHubbard(jc.Bethe(6), J=0.05, mu=0.4, n_max=5)
@@ -28,8 +32,10 @@ def main() -> None:
     ]
     table_head("case", "first call (s)", "second call (s)", "peak (GB)", "converged")
     for name, *case in cases:
+        if not re.search(only, name):
+            continue
         table_row(name, *in_fresh_process(measure, *case))
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
