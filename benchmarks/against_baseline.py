@@ -6,6 +6,7 @@ the scatter of the energy over seeds. Times include the warm-up and leave out co
 
 import argparse
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from common import POINTS, in_fresh_process, peak_gigabytes, point, table_head, table_row, timed
+from population_limits import COMPARED, ground_state
 
 import jaxcav as jc
 
@@ -29,8 +31,10 @@ def baseline(name: str, seeds: int, jobs: int) -> dict[str, float]:
         # Its own default size and lengths. At A it is told the phase, which spares it the decay.
         settings = [f"{k}={p[k]}" for k in ("c", "J", "mu", "beta_J")] + [f"broken={name != 'A':d}"]
         commands = [[program, *settings, f"seed={seed + 1}"] for seed in range(seeds)]
+        outputs = [subprocess.check_output(commands[0])]  # the run that is timed has the machine
         with ThreadPoolExecutor(jobs) as pool:
-            outputs = list(pool.map(subprocess.check_output, commands))
+            outputs += pool.map(subprocess.check_output, commands[1:])
+    alone = json.loads(re.sub(rb"-?nan", b"NaN", outputs[0]))
     # Its weights can collapse altogether. Leaving such runs out can only flatter it.
     runs = [json.loads(output) for output in outputs if b"nan" not in output]
     print(f"{name}: {len(runs)} of {seeds} baseline runs gave numbers", file=sys.stderr)
@@ -38,8 +42,8 @@ def baseline(name: str, seeds: int, jobs: int) -> dict[str, float]:
         "compile": compile_time,
         "energies": [run["energy"][0] for run in runs],
         "errors": [run["energy"][1] for run in runs],
-        "seconds": np.mean([run["seconds"] for run in runs]),
-        "updates": np.mean([run["updates_per_second"] for run in runs]),
+        "seconds": alone["seconds"],
+        "updates": alone["updates_per_second"],
         "memory": "",
     }
 
@@ -62,6 +66,17 @@ def updates_per_second(solution: jc.Solution) -> float:
     return len(keys) * method.size / seconds
 
 
+def bias_over_error(runs: list[jc.Solution]) -> list[str]:
+    """The mean and the rms of (value - Bath) / error."""
+    exact = ground_state(runs[0].model)
+    cells = []
+    for name in COMPARED:
+        estimates = [getattr(x, name) for x in runs if getattr(x, name).error > 0]
+        pulls = np.array([(x.value - float(getattr(exact, name))) / x.error for x in estimates])
+        cells.append(f"{pulls.mean():.1f}, {np.sqrt(np.mean(pulls**2)):.1f}" if estimates else "")
+    return cells
+
+
 def ours(name: str, seeds: int, kernel: str) -> dict[str, float]:
     model, beta = point(name)
     method = jc.Population(kernel=kernel)
@@ -78,6 +93,7 @@ def ours(name: str, seeds: int, kernel: str) -> dict[str, float]:
         "seconds": np.mean([seconds for _, seconds in runs]),
         "memory": peak_gigabytes(),
         "updates": updates_per_second(runs[0][0]),
+        "bias": bias_over_error([solution for solution, _ in runs]),
     }
 
 
@@ -92,11 +108,13 @@ def main() -> None:
         *("point", "code", "energy", "run (s)", "compile (s)", "peak (GB)"),
         *("updates/s", "ratio", "error² × time", "gain", "gain from quoted errors"),
     )
+    biases = {}
     for name in options.points:
         results = {
             "baseline": baseline(name, options.seeds, options.jobs),
             "jaxcav": in_fresh_process(ours, name, options.seeds, options.kernel),
         }
+        biases[name] = results["jaxcav"]["bias"]
         costs = {code: np.var(x["energies"], ddof=1) * x["seconds"] for code, x in results.items()}
         quoted = {
             code: np.mean(np.square(x["errors"])) * x["seconds"] for code, x in results.items()
@@ -109,6 +127,9 @@ def main() -> None:
                 *(x["updates"], x["updates"] / results["baseline"]["updates"]),
                 *(costs[code], costs["baseline"] / costs[code], quoted["baseline"] / quoted[code]),
             )
+    table_head("mean and rms of (value - Bath) / error", *COMPARED)
+    for name, cells in biases.items():
+        table_row(name, *cells)
 
 
 if __name__ == "__main__":

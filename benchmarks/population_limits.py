@@ -58,7 +58,7 @@ def cold(names: str, seeds: int, size: int) -> None:
     for name in names:
         model, _ = point(name)
         exact = ground_state(model)
-        for beta_J in {"B": (10, 14, 18)}.get(name, (4, 6, 8)):
+        for beta_J in {"B": (6, 8, 10)}.get(name, (4, 5, 6)):
             runs = repeated(model, jc.Population(size=size), beta_J / model.J, seeds)
             pulls = [
                 (getattr(x, k).value - getattr(exact, k).value) / getattr(x, k).error
@@ -75,17 +75,17 @@ def cold(names: str, seeds: int, size: int) -> None:
 
 def sweep_cost(size: int) -> tuple[float, float]:
     model, beta = point("B")
-    method, (start, *keys) = jc.Population(size=size), jax.random.split(jax.random.key(0), 31)
+    method, (start, *keys) = jc.Population(size=size), jax.random.split(jax.random.key(0), 19)
     state, seconds = method.init(model, beta, start), []
     for key in keys:
         (state, _), elapsed = timed(method.step, model, beta, state, key)
         seconds.append(elapsed)
-    return 1e6 * float(np.median(seconds[20:])) / size, peak_gigabytes()
+    return 1e6 * float(np.median(seconds[12:])) / size, peak_gigabytes()
 
 
 def scaling() -> None:
     table_head("size", "µs a trajectory and sweep", "peak (GB)")
-    for size in (16384, 65536, 163840, 1_000_000):
+    for size in (16384, 163840, 1_000_000):
         table_row(size, *in_fresh_process(sweep_cost, size))
 
 

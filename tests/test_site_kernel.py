@@ -14,7 +14,7 @@ from scipy.linalg import expm
 
 from jaxcav._population import closure
 from jaxcav._population.backend import choose_backend
-from jaxcav._population.resampling import resample
+from jaxcav._population.resampling import permutation, resample
 from jaxcav._population.site import DRAWN, OVERFLOWED, driven_site, weigh
 from jaxcav._population.streams import seeds
 from jaxcav._population.trajectories import NEVER, Trajectory, merge, turn
@@ -133,7 +133,18 @@ def test_closed_site(potential):
 @given(st.lists(st.sampled_from([-np.inf, -3.0, -0.4, 0.0, 2.0]), min_size=11, max_size=11))
 def test_resampling_gives_each_row_its_share(logs):
     logs = np.array([0.1, *logs])
-    drawn = jax.jit(resample)(jax.random.key(1), logs + 900)
+    drawn = jax.jit(resample)(np.uint64(1), logs + 900)
     share = 12 * np.exp(logs) / np.exp(logs).sum()
     assert np.all(np.abs(np.bincount(drawn.rows, minlength=12) - share) < 1)
     assert drawn.log_mean == pytest.approx(900 + np.log(np.exp(logs).mean()), abs=1e-10)
+
+
+@pytest.mark.parametrize("size", [2, 101, 96, 1024])
+def test_a_shuffle_sends_neighbours_to_unrelated_places(size, x64):
+    keys = jax.random.split(jax.random.key(0), 4000)
+    shuffles = np.asarray(jax.jit(jax.vmap(lambda key: permutation(key, size)))(keys))
+    assert np.all(np.sort(shuffles, axis=1) == np.arange(size))
+    lower = shuffles < size // 2
+    assert lower[:, 0].mean() == pytest.approx(size // 2 / size, abs=0.03)
+    together = (size // 2) * (size // 2 - 1) / size / (size - 1)
+    assert np.mean(lower[:, 0] & lower[:, 1]) == pytest.approx(together, abs=0.03)

@@ -90,7 +90,7 @@ class Schedule:
         longer = "max_sweeps" if self.sweeps is None else "sweeps"
         later = "max_sweeps" if self.warmup is None else "warmup"
         extinction, lost = history.extinction() or 0, int(measured.info.lost.sum())
-        error = self._worst_error(measured)
+        error = 0.0 if self.target_error is None else self._worst_error(measured)
         # The bias over the error goes as sqrt(sweeps / sample), and a slow condensate amplifies it.
         # The factors are measured (benchmarks/population_limits.py).
         amplification = max(0.5, measured.autocorrelation_times()["charged"] / 10)

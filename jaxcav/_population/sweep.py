@@ -1,7 +1,8 @@
 """One sweep: the cavity recursion applied to a population, with the site averages on the way."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,10 @@ from .._model.hamiltonian import BoseHubbard, site_energies
 from .._model.precision import Scalar
 from .backend import Backend
 from .capacity import star_capacity
-from .kernel import Pool, SiteSums, Stars
-from .resampling import effective_size, permutation, resample, sort_by, strides
-from .site import LOST, OVERFLOWED, DrivenSite, driven_site
+from .kernel import SiteSums
+from .resampling import Resampled, effective_size, permutation, resample, strides
+from .site import DrivenSite, driven_site
+from .stars import Drawn, Stage, add_edge, close, pool_of, send, single_edges
 from .streams import seeds
 from .trajectories import Trajectory, empty
 from .tuning import Tuning
@@ -60,21 +62,6 @@ class SweepInfo(NamedTuple):
     overflow: Bool[Array, ""]
 
 
-def _pool(edges: Trajectory, log_tilt: Array, rows: Array) -> Pool:
-    charges = jnp.abs(edges.charge)[rows]
-    order = sort_by(charges)
-    starts = jnp.searchsorted(charges[order], jnp.arange(edges.capacity + 3, dtype=jnp.int32))
-    return Pool(edges, log_tilt, rows[order], starts.astype(jnp.int32))
-
-
-def _add_edge(
-    backend: Backend, key: PRNGKeyArray, site: DrivenSite, star: tuple, edge: tuple
-) -> tuple[Stars, Array]:
-    """`star` and `edge` are each a table of trajectories and the rows to take from it."""
-    joined, overflow = backend.join(site, *star, *edge, seeds(key, len(edge[1])))
-    return joined, overflow.any()
-
-
 def _observables(
     model: BoseHubbard, beta: Scalar, sums: SiteSums
 ) -> tuple[dict[str, Array], Float[Array, ""]]:
@@ -94,6 +81,65 @@ def _observables(
     }, jumps
 
 
+class _Incoming(NamedTuple):
+    """The whole population on every device, resampled with its look-ahead `log_tilt`."""
+
+    edges: Trajectory
+    log_tilt: Float[Array, " size"]
+    drawn: Resampled
+
+
+def _build_stars(
+    state: PopulationState,
+    c: int,
+    lacking: Callable[[Array | int], DrivenSite],
+    keys: tuple[PRNGKeyArray, PRNGKeyArray],
+    backend: Backend,
+) -> tuple[_Incoming, Drawn, Stage]:
+    """Stars of c - 1 edges. Of the keys, all devices share the first and each owns the second."""
+    shards, (size, capacity) = backend.shards, state.trajectories.times.shape
+    pool_key, shuffle_key = jax.random.split(keys[0])
+    tilt_key, first_key, stage_key = jax.random.split(keys[1], 3)
+    weigh = functools.partial(single_edges, backend, capacity=star_capacity(capacity, c))
+
+    # The trace with one edge also estimates what the rest of the lattice makes of that edge, so the
+    # edges resampled here supply all later stages, which divide that trace out again.
+    first_site, every_row = lacking(max(c - 1, 1)), jnp.arange(size, dtype=jnp.int32)
+    stars = weigh(tilt_key, first_site, state.trajectories, every_row)
+    edges, log_weights, log_tilt = shards.gather((*state[:2], stars.log_trace))
+    first = resample(seeds(pool_key, 1)[0], log_weights + log_tilt)
+    shuffled = first.rows[permutation(shuffle_key, len(first.rows))]
+    drawn = Drawn(stars, shards.own_rows(shuffled))
+    if c == 1:  # the dimer's cavity site has no edges at all
+        drawn = Drawn(weigh(first_key, first_site, empty(1, capacity), 0 * every_row), every_row)
+    elif shards.mesh is not None:  # the stars drawn may have been weighed on other devices
+        drawn = Drawn(weigh(first_key, first_site, edges, drawn.rows), every_row)
+
+    def stage(drawn: Drawn, inputs: tuple[Array, Array, Array]) -> tuple[Drawn, Stage]:
+        (stars, rows), (key, missing, stride) = drawn, inputs
+        pair_key, join_key = jax.random.split(key)
+        offset = jax.random.randint(pair_key, (), 0, len(shuffled))
+        partners = shuffled[(offset + stride * every_row) % len(shuffled)]
+        tables = (stars.jumps, rows), (edges, partners)
+        favour = stars.log_trace[rows] + log_tilt[partners]
+        return add_edge(backend, join_key, lacking(missing), *tables, favour)
+
+    later = jnp.arange(c - 2, 0, -1)
+    inputs = jax.random.split(stage_key, len(later)), later, strides(len(later), len(shuffled))
+    return _Incoming(edges, log_tilt, first), *jax.lax.scan(stage, drawn, inputs)
+
+
+def _unless_overflow(
+    old: PopulationState, new: PopulationState, info: SweepInfo
+) -> tuple[PopulationState, SweepInfo]:
+    def void(x: Array) -> Array:
+        return jnp.where(info.overflow, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    # Unlike a select, a loop that almost never runs does not copy the population.
+    kept = jax.lax.fori_loop(0, info.overflow.astype(jnp.int32), lambda *_: old, new)
+    return kept, jax.tree.map(void, info)
+
+
 def sweep(
     state: PopulationState, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray, backend: Backend
 ) -> tuple[PopulationState, SweepInfo]:
@@ -103,84 +149,41 @@ def sweep(
     cancels from the result. On a mesh, each device builds its share of the stars from all edges.
     """
     c, shards, tuning = model.lattice.c, backend.shards, state.tuning
-    size, capacity = state.trajectories.times.shape
     potential = site_energies(model, beta)[0] * beta
-    pool_key, shuffle_key, own_key = jax.random.split(key, 3)
-    tilt_key, first_key, stage_key, emit_key, close_key = jax.random.split(
-        shards.own_key(own_key), 5
-    )
-    add_edge = functools.partial(_add_edge, backend)
+    shared_key, own_key = jax.random.split(key)
+    build_key, emit_key, close_key = jax.random.split(shards.own_key(own_key), 3)
 
     def lacking(missing: Array | int) -> DrivenSite:
         return driven_site(potential, jnp.abs(model.J) * beta * tuning.field(missing))
 
-    # The trace with one edge also estimates what the rest of the lattice makes of that edge, so the
-    # edges resampled here supply all later stages, which divide that trace out again.
-    bare = empty(1, star_capacity(capacity, c)), jnp.zeros(size, jnp.int32)
-    first_site, sender = lacking(max(c - 1, 1)), lacking(1)
-    every_row = jnp.arange(size, dtype=jnp.int32)
-    stars, _ = add_edge(tilt_key, first_site, bare, (state.trajectories, every_row))
-    edges, log_weights, log_tilt = shards.gather((*state[:2], stars.log_trace))
-    first = resample(pool_key, log_weights + log_tilt)
-    shuffled = first.rows[permutation(shuffle_key, len(first.rows))]
-    rows = shards.own_rows(shuffled)
-    if c == 1:  # the dimer's cavity site has no edges at all
-        stars, rows = add_edge(first_key, sender, bare, (empty(1, capacity), bare[1]))[0], every_row
-    elif shards.mesh is not None:  # the stars drawn may have been weighed on other devices
-        stars, rows = add_edge(first_key, first_site, bare, (edges, rows))[0], every_row
-
-    def stage(carry: tuple[Stars, Array], inputs: tuple[Array, Array, Array]) -> tuple[Any, Any]:
-        (stars, rows), (key, missing, stride) = carry, inputs
-        pair_key, join_key, draw_key = jax.random.split(key, 3)
-        offset = jax.random.randint(pair_key, (), 0, len(shuffled))
-        partners = shuffled[(offset + stride * every_row) % len(shuffled)]
-        joined, overflow = add_edge(
-            join_key, lacking(missing), (stars.jumps, rows), (edges, partners)
-        )
-        drawn = resample(draw_key, joined.log_trace - stars.log_trace[rows] - log_tilt[partners])
-        return (joined, drawn.rows), (drawn.log_mean, drawn.effective_size, overflow)
-
-    later = jnp.arange(c - 2, 0, -1)
-    inputs = jax.random.split(stage_key, len(later)), later, strides(len(later), len(shuffled))
-    (stars, rows), (log_means, stage_sizes, star_overflow) = jax.lax.scan(
-        stage, (stars, rows), inputs
-    )
-    own_log_stages = stars.log_trace[0] if c == 1 else log_means.sum()
+    incoming, drawn, stages = _build_stars(state, c, lacking, (shared_key, build_key), backend)
+    edges, log_tilt, first = incoming
+    own_log_stages = drawn.stars.log_trace[0] if c == 1 else stages.log_mean.sum()
     log_stages = shards.log_mean_exp(own_log_stages)
     log_share = own_log_stages - log_stages  # later resampling stays on a device, with this weight
+    sent = send(backend, emit_key, lacking(1), drawn, tuning.field(1), edges.capacity)
 
-    paths, outcome = backend.emit(sender, stars, rows, seeds(emit_key, size), capacity=capacity)
-    log_weights = log_share - sender.ground - paths.length * jnp.log(tuning.field(1))
-    log_weights = jnp.where(outcome == LOST, -jnp.inf, log_weights)
-
-    pool, streams = _pool(edges, log_tilt, first.rows), seeds(close_key, size + 1)
-    attempts = jnp.round(tuning.attempts).astype(jnp.int32)
-    sums = backend.close(potential, stars, rows, pool, streams[1:], streams[0], attempts)
-    sizes = jnp.append(stage_sizes, effective_size(sums.occupation.sum(axis=1)))
+    pool = pool_of(edges, log_tilt, first.rows)
+    sums = close(backend, close_key, potential, drawn, pool, tuning.attempts)
+    sizes = jnp.append(stages.effective_size, effective_size(sums.occupation.sum(axis=1)))
     means = jax.tree.map(lambda x: x.mean(axis=0) * jnp.exp(log_share) / shards.count, sums)
-    overflows = star_overflow.sum() + jnp.sum(outcome == OVERFLOWED)
     # Devices carry unequal weights: their running norm at each stage, and their closed sites' sum.
-    norms = jnp.append(jnp.cumsum(log_means), jnp.log(means.occupation.sum()))
-    sizes = shards.effective_sizes(norms, sizes)
+    norms = jnp.append(jnp.cumsum(stages.log_mean), jnp.log(means.occupation.sum()))
+    overflows = stages.overflow.sum() + sent.overflowed
     means, overflows, lost, drawn_jumps = shards.total(
-        (means, overflows, jnp.sum(outcome == LOST), paths.length.sum() / len(first.rows))
+        (means, overflows, sent.lost, sent.paths.length.sum() / len(first.rows))
     )
     observables, jumps = _observables(model, beta, means)
     info = SweepInfo(
         **observables,
         log_message=first.log_mean,
         log_stages=log_stages,
-        effective_sizes=jnp.append(first.effective_size, sizes),
+        effective_sizes=jnp.append(first.effective_size, shards.effective_sizes(norms, sizes)),
         charged=1 - pool.starts[1].astype(jnp.float64) / len(first.rows),
         edge_jumps=edges.length[first.rows].mean(dtype=jnp.float64),
         lost=lost,
         overflow=overflows > 0,
     )
     tuning = tuning.improved(drawn_jumps, jumps / c, info.order_parameter, info.effective_sizes)
-
-    def void(x: Array) -> Array:
-        return jnp.where(info.overflow, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
-
-    updated = PopulationState(paths, log_weights, tuning)
-    kept = jax.tree.map(functools.partial(jnp.where, info.overflow), state, updated)
-    return kept, jax.tree.map(void, info)
+    updated = PopulationState(sent.paths, sent.log_weights + log_share, tuning)
+    return _unless_overflow(state, updated, info)

@@ -15,7 +15,16 @@ import jax
 
 OPERATIONS = ("join", "emit", "close")
 _SOURCES = Path(__file__).parent
-_FLAGS = ["-std=c++17", "-O3", "-fno-math-errno", "-shared", "-fPIC", "-pthread", "-w"]
+_FLAGS = [
+    "-std=c++17",
+    "-O3",
+    "-fno-trapping-math",
+    "-fno-math-errno",
+    "-shared",
+    "-fPIC",
+    "-pthread",
+    "-w",
+]
 
 
 class BuildError(RuntimeError):

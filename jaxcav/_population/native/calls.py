@@ -15,7 +15,7 @@ from .build import target_name
 
 def _call(operation: str, levels: int, results: Any, *inputs: Any) -> Any:
     shapes, structure = jax.tree.flatten(results)
-    call = jax.ffi.ffi_call(target_name(operation, levels), shapes, vmap_method="sequential")
+    call = jax.ffi.ffi_call(target_name(operation, levels), shapes, vmap_method="broadcast_all")
     return jax.tree.unflatten(structure, call(*jax.tree.leaves(inputs)))
 
 

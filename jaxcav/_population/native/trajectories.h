@@ -44,6 +44,17 @@ struct Table {
     std::fill(times + begin * capacity, times + end * capacity, NEVER);
     std::fill(signs + begin * capacity, signs + end * capacity, 0);
   }
+  template <class Source>
+  Trajectory write(int64_t row, Source jumps) const {
+    double* __restrict time = times + row * capacity;
+    int8_t* __restrict sign = signs + row * capacity;
+    const int length = std::min(jumps.length(), capacity);
+    for (int slot = 0; slot < length; slot++) {
+      const auto jump = jumps.next();
+      time[slot] = jump.time, sign[slot] = jump.sign;
+    }
+    return {time, sign, length};
+  }
   void put(int64_t row, int slot, double time, int sign) const {
     times[row * capacity + slot] = time, signs[row * capacity + slot] = sign;
   }
@@ -55,6 +66,8 @@ class Scratch {
   explicit Scratch(int capacity) : times(capacity + 1), signs(capacity + 1) {}
 
   Trajectory turn(const Trajectory& y, double shift, bool reverse) {
+    double* __restrict times = this->times.data();
+    int8_t* __restrict signs = this->signs.data();
     int wrapped = 0;
     for (int i = 0; i < y.length; i++) wrapped += y.times[i] + shift >= 1;
     for (int i = 0; i < y.length; i++) {
@@ -66,7 +79,9 @@ class Scratch {
     }
     return ending_at(y.length);
   }
-  Trajectory copy(const Trajectory& y) {
+  Trajectory terminated(const Table& table, int64_t row) {
+    const Trajectory y = table[row];
+    if (y.length < table.capacity) return y;
     for (int i = 0; i < y.length; i++) times[i] = y.times[i], signs[i] = y.signs[i];
     return ending_at(y.length);
   }
@@ -86,7 +101,7 @@ struct Jump {
   int sign;
 };
 
-// Reads two scratch trajectories in time order, and then an empty slot.
+// Reads two trajectories that end on an empty slot in time order, and then an empty slot.
 struct Merger {
   Trajectory first, second;
   int i = 0, j = 0;
