@@ -17,11 +17,13 @@ COMPARED = ("free_energy", "energy", "kinetic_energy", "density", "order_paramet
 
 
 def distances(runs: list[jc.Solution], exact: jc.Solution) -> list[jc.Estimate]:
-    """The mean of value - exact over runs, with its error from their scatter."""
+    """The mean of value - exact over runs, with the error from their scatter, given several."""
     gaps = np.array(
         [[float(getattr(x, k)) - float(getattr(exact, k)) for k in COMPARED] for x in runs]
     )
-    return list(map(jc.Estimate, gaps.mean(axis=0), gaps.std(axis=0, ddof=1) / np.sqrt(len(runs))))
+    quoted = [getattr(runs[0], k).error for k in COMPARED]
+    spread = gaps.std(axis=0, ddof=1) / np.sqrt(len(runs)) if len(runs) > 1 else quoted
+    return list(map(jc.Estimate, gaps.mean(axis=0), spread))
 
 
 def repeated(

@@ -1,7 +1,8 @@
 """The Bose-Hubbard model on the Bethe lattice, by the quantum cavity method."""
 
+from ._model.disorder import Disorder
 from ._model.hamiltonian import BoseHubbard
-from ._model.lattices import Bethe
+from ._model.lattices import Bethe, Graph
 from ._population.method import Population
 from ._results.estimate import Estimate
 from ._results.method import ConvergenceWarning
@@ -10,18 +11,43 @@ from ._variational.bath.method import Bath
 from ._variational.mean_field import MeanField
 from ._variational.static.method import Static
 from ._version import __version__
+from ._workflows.correlations import (
+    correlation_length,
+    density_matrix,
+    gaps,
+    green,
+    matsubara,
+    spectrum,
+)
+from ._workflows.filling import at_density
+from ._workflows.lobes import mott_lobe
+from ._workflows.scan import scan
 from ._workflows.solve import solve
+from ._workflows.transitions import critical, stability
 
 __all__ = [
     "Bath",
     "Bethe",
     "BoseHubbard",
     "ConvergenceWarning",
+    "Disorder",
     "Estimate",
+    "Graph",
     "MeanField",
     "Population",
     "Solution",
     "Static",
     "__version__",
+    "at_density",
+    "correlation_length",
+    "critical",
+    "density_matrix",
+    "gaps",
+    "green",
+    "matsubara",
+    "mott_lobe",
+    "scan",
     "solve",
+    "spectrum",
+    "stability",
 ]

@@ -53,6 +53,11 @@ class Diagonalised:
     def occupation(self, site):
         return np.array([self.mean(self.on(site, np.diag(row))) for row in np.eye(self.levels)])
 
+    def green(self, site, tau):
+        a, times = self.states.T @ self.a[site] @ self.states, np.mod(tau, self.beta)[:, None, None]
+        exponents = -(self.beta - times) * self.E[:, None] - times * self.E - self.log_Z
+        return np.sum(np.exp(exponents) * a**2, axis=(1, 2))
+
     def observables(self):
         kinetic = sum(self.mean(hop) for hop in self.hops) / self.sites
         local, free = self.mean(self.local) / self.sites, -self.log_Z / self.beta / self.sites

@@ -55,9 +55,11 @@ def optional_whole_number(name: str, value: Any, *, least: int) -> int | None:
     return None if value is None else whole_number(name, value, least=least)
 
 
-def real_array(name: str, value: Any, *, ndim: int = 0, finite: bool = True) -> Float[Array, "..."]:
+def real_array(
+    name: str, value: Any, *, ndim: int | None = 0, finite: bool = True
+) -> Float[Array, "..."]:
     """`value` in float64: a NumPy array, which no JAX setting can round, unless it is traced."""
-    wanted = "a real number" if ndim == 0 else "a sequence of real numbers"
+    wanted = {0: "a real number", None: "real numbers"}.get(ndim, "a sequence of real numbers")
     array: Any
     if has_tracers(value):
         with float64(value):
@@ -71,12 +73,14 @@ def real_array(name: str, value: Any, *, ndim: int = 0, finite: bool = True) -> 
         if ndim or type(value) is not int:  # a Python int beyond 64 bits is still a number
             raise TypeError(f"{name} must be {wanted}, not {value!r}.")
         array = np.asarray(float(value))
-    if array.ndim != ndim:
+    if ndim is not None and array.ndim != ndim:
         hint = " For several values, loop or use jax.vmap." if ndim == 0 else ""
         raise ValueError(f"{name} must be {wanted}, but it has shape {array.shape}.{hint}")
     array = array.astype(np.float64)
     values = known(array)
-    if values is not None and np.any(~np.isfinite(values) if finite else np.isnan(values)):
+    if values is not None and np.any(bad := ~np.isfinite(values) if finite else np.isnan(values)):
+        if values.size > 8:
+            name, values = f"{name}{np.argwhere(bad)[0].tolist()}", values[bad][0]
         raise ValueError(f"{name} is {values}. Pass {wanted}{', all finite' if finite else ''}.")
     return array
 

@@ -1,5 +1,7 @@
 """A safe largest occupation, from a site in an exaggerated mean field."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Float
 
@@ -30,6 +32,7 @@ def mean_field_site(
     return occupation, float(order)
 
 
+@functools.lru_cache(maxsize=256)
 def safe_cutoff(c: int, J: float, mu: float, U: float, beta: float) -> int:
     if U < 0 or (U == 0 and mu >= -c * J):
         raise ValueError(

@@ -1,6 +1,8 @@
 """The Bose-Hubbard Hamiltonian."""
 
 import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,17 +11,24 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .checks import inverse_temperature, optional_whole_number, real_array, suggests_keywords
+from .checks import inverse_temperature, optional_whole_number, suggests_keywords
 from .cutoff import CEILING, mean_field_site, safe_cutoff
-from .lattices import Bethe
+from .disorder import Disorder, quantile
+from .lattices import Bethe, Graph, Links
+from .parameters import parameter, require_forward_hopping
 from .precision import Scalar, known
+from .records import stored
+
+# The cutoff suits all but this share of a disordered lattice.
+_RARE = 1e-4
 
 
+@stored("BoseHubbard")
 class BoseHubbard(eqx.Module):
     """`H = -J Σ_⟨ij⟩ (a†_i a_j + h.c.) + Σ_i V(n_i)`, `V(n) = U n(n-1)/2 - mu n + potential[n]`.
 
     Args:
-        lattice: Where the bosons live, such as `Bethe(4)`.
+        lattice: Where the bosons live: `Bethe(c)` or a `Graph`.
         J: Hopping amplitude, zero or positive.
         mu: Chemical potential.
         U: On-site interaction.
@@ -27,46 +36,48 @@ class BoseHubbard(eqx.Module):
             of `potential`, or else is chosen from the parameters, and `solve` raises it as the
             temperature requires.
         potential: Extra energy of each occupation from 0 to `n_max`.
+
+    On a `Graph`, `J` may be given for each edge and the others for each site, as arrays or as
+    dictionaries by label. On `Bethe(c)`, `mu` and `J` may be a `Disorder`.
     """
 
-    lattice: Bethe
-    J: Float[Array, ""]
-    mu: Float[Array, ""]
-    U: Float[Array, ""]
-    potential: Float[Array, " level"] | None
+    # Each method takes its own kinds of lattice and parameter, so these are narrowed by dispatch.
+    lattice: Any
+    J: Float[Any, "*edge"]
+    mu: Float[Any, "*site"]
+    U: Float[Array, "*site"]
+    potential: Float[Array, "*site level"] | None
     n_max: int = eqx.field(static=True)
     _chooses_n_max: bool = eqx.field(static=True)
 
     @suggests_keywords
     def __init__(
         self,
-        lattice: Bethe,
+        lattice: Bethe | Graph,
         *,
-        J: ArrayLike,
-        mu: ArrayLike,
-        U: ArrayLike = 1.0,
+        J: ArrayLike | Sequence | Mapping | Disorder,
+        mu: ArrayLike | Sequence | Mapping | Disorder,
+        U: ArrayLike | Sequence | Mapping = 1.0,
         n_max: int | None = None,
-        potential: ArrayLike | list[float] | None = None,
+        potential: ArrayLike | Sequence | Mapping | None = None,
     ) -> None:
-        if not isinstance(lattice, Bethe):
-            raise TypeError(f"lattice must be a lattice such as Bethe(4), not {lattice!r}.")
-        self.lattice = lattice
-        self.J, self.mu, self.U = real_array("J", J), real_array("mu", mu), real_array("U", U)
-        hopping = known(self.J)
-        if hopping is not None and hopping < 0:
-            raise ValueError(
-                f"J must not be negative, but it is {hopping}: every jump carries a factor J, so "
-                "trajectories would have negative weights. On a tree, a → -a on every other site "
-                "flips the sign of J and leaves the thermodynamics alone, so pass abs(J)."
+        if not isinstance(lattice, Bethe | Graph):
+            raise TypeError(
+                f"lattice must be a lattice such as Bethe(4) or a Graph, not {lattice!r}."
             )
+        self.lattice = lattice
+        self.J, self.mu = parameter("J", J, lattice), parameter("mu", mu, lattice)
+        self.U = parameter("U", U, lattice)
+        require_forward_hopping(self.J)
         n_max = optional_whole_number("n_max", n_max, least=1)
         self._chooses_n_max = n_max is None and potential is None
-        self.potential = None if potential is None else real_array("potential", potential, ndim=1)
+        self.potential = None if potential is None else parameter("potential", potential, lattice)
         if self.potential is not None:
-            n_max = max(1, len(self.potential) - 1) if n_max is None else n_max
-            if len(self.potential) != n_max + 1:
+            entries = self.potential.shape[-1]
+            n_max = max(1, entries - 1) if n_max is None else n_max
+            if entries != n_max + 1:
                 raise ValueError(
-                    f"potential has {len(self.potential)} entries, but n_max = {n_max} needs "
+                    f"potential has {entries} entries, but n_max = {n_max} needs "
                     f"{n_max + 1}: one for each occupation from 0 to n_max."
                 )
         if n_max is None:
@@ -76,16 +87,62 @@ class BoseHubbard(eqx.Module):
                     "n_max cannot be chosen under jit or vmap, where J, mu and U have no values "
                     "yet. Pass n_max."
                 )
-            J, mu, U = (float(value) for value in values)
-            n_max = safe_cutoff(lattice.c, J, mu, U, np.inf)
+            n_max = _chosen_cutoff(lattice, *values, np.inf)
         self.n_max = n_max
 
     def __repr__(self) -> str:
         given = {"J": self.J, "mu": self.mu, "U": self.U, "n_max": self.n_max}
         if self.potential is not None:
             given["potential"] = self.potential
-        shown = {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in given.items()}
+        shown = {name: _brief(x) for name, x in given.items()}
         return f"BoseHubbard({self.lattice}, {', '.join(f'{k}={v}' for k, v in shown.items())})"
+
+
+def _brief(x: Any) -> Any:
+    if not isinstance(x, np.ndarray):
+        return x
+    return x.tolist() if x.size <= 12 else f"[{x.min():g} to {x.max():g}]"
+
+
+def _chosen_cutoff(lattice: Bethe | Graph, J: Any, mu: Any, U: Any, beta: Any) -> int:
+    if isinstance(lattice, Bethe):
+        J, mu = (float(quantile(x, 1 - _RARE)) for x in (J, mu))
+        return safe_cutoff(lattice.c, J, mu, float(U), float(beta))
+    links = Links(lattice)
+    mu, U, degrees = np.broadcast_arrays(mu, U, np.maximum(links.degrees, 1))
+    band = np.bincount(links.target, link_hopping(lattice, J), lattice.n_sites)
+    # The sites that are likeliest to hold the most, each as if its neighbours were like it.
+    fullness = (mu + band + 1 / beta) / np.maximum(U, 1e-100)
+    suspects = {np.argmax(x) for x in (fullness, mu + band, band, -U)}
+    return max(
+        safe_cutoff(int(degrees[i]), band[i] / degrees[i], float(mu[i]), float(U[i]), float(beta))
+        for i in suspects
+    )
+
+
+def link_hopping(graph: Graph, J: Any) -> Float[Any, " link"]:
+    """J on each directed edge."""
+    return (J * np.ones(len(graph.edges))).repeat(2)
+
+
+def is_disordered(model: BoseHubbard) -> bool:
+    return isinstance(model.J, Disorder) or isinstance(model.mu, Disorder)
+
+
+def is_uniform(model: BoseHubbard) -> bool:
+    return isinstance(model.lattice, Bethe) and not is_disordered(model)
+
+
+def uniform_problem(
+    task: str, model: BoseHubbard, beta: Scalar
+) -> tuple[BoseHubbard, Float[Array, ""]]:
+    """`checked_problem`, for a task that needs all sites to be alike."""
+    model, beta = checked_problem(model, beta)
+    if not is_uniform(model):
+        raise TypeError(
+            f"{task} needs a model on Bethe(c) without disorder, not {model}. Use solve or scan."
+        )
+    return model, beta
 
 
 def checked_problem(model: BoseHubbard, beta: Scalar) -> tuple[BoseHubbard, Float[Array, ""]]:
@@ -102,20 +159,35 @@ def checked_problem(model: BoseHubbard, beta: Scalar) -> tuple[BoseHubbard, Floa
     rebuilt = rebuild(n_max=model.n_max)
     values = known((rebuilt.J, rebuilt.mu, rebuilt.U, beta))
     if model._chooses_n_max and values is not None:
-        rebuilt = rebuild(n_max=safe_cutoff(model.lattice.c, *np.array(values).tolist()))
+        rebuilt = rebuild(n_max=_chosen_cutoff(model.lattice, *values))
     return rebuilt, beta
 
 
-def site_energies(model: BoseHubbard, beta: Scalar) -> tuple[Float[Array, " level"], Array]:
+def varied(model: BoseHubbard, **changes: Any) -> BoseHubbard:
+    """`model` with other parameters. A cutoff that it chose itself is chosen again."""
+    kept = {name: getattr(model, name) for name in ("J", "mu", "U", "potential")}
+    n_max = None if model._chooses_n_max else model.n_max
+    return BoseHubbard(model.lattice, **kept | {"n_max": n_max} | changes)
+
+
+def site_energies(model: BoseHubbard, beta: Scalar) -> tuple[Float[Array, "*site level"], Array]:
     """V(n) above its minimum, and that minimum. Levels out of all reach stop at `CEILING`."""
+    if isinstance(model.lattice, Bethe):
+        return local_energies(model, model.mu, model.lattice.c * model.J + 1 / beta)
+    mu = model.mu * np.ones(model.lattice.n_sites)
+    return local_energies(model, mu, link_hopping(model.lattice, model.J).sum() + 1 / beta)
+
+
+def local_energies(model: BoseHubbard, mu: Any, reach: Any) -> tuple[Array, Array]:
+    """`site_energies` at the given mu. `reach` is the energy that hopping and heat can supply."""
     n = np.arange(model.n_max + 1.0)
-    energies = jnp.asarray(model.U * (n * (n - 1) / 2) - model.mu * n)
+    energies = jnp.asarray(model.U)[..., None] * (n * (n - 1) / 2) - jnp.asarray(mu)[..., None] * n
     if model.potential is not None:
         energies = energies + model.potential
     # The shift is a constant, so that derivatives stay smooth where two levels cross.
-    floor = jax.lax.stop_gradient(energies.min())
-    heights = energies - floor
-    scale = model.lattice.c * model.J + 1 / beta + jnp.sort(heights)[1]
+    floor = jax.lax.stop_gradient(energies.min(axis=-1))
+    heights = energies - floor[..., None]
+    scale = reach + jnp.sort(heights)[..., 1:2]
     ceiling = jax.lax.stop_gradient(jnp.where(scale > 0, CEILING * scale, jnp.inf))
     return jnp.minimum(heights, ceiling), floor
 

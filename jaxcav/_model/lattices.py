@@ -1,10 +1,19 @@
 """The lattices on which a model can live."""
 
+from collections.abc import Hashable
+from typing import Any
+
 import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Int
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from .checks import suggests_keywords, whole_number
+from .checks import optional_whole_number, suggests_keywords, whole_number
+from .records import stored
 
 
+@stored("Bethe")
 class Bethe(eqx.Module):
     """The infinite Bethe lattice on which every site has `c` neighbours.
 
@@ -19,3 +28,117 @@ class Bethe(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Bethe({self.c})"
+
+
+def _checked_pairs(edges: Any) -> Int[np.ndarray, "edge 2"]:
+    wanted = "edges must be pairs of site numbers, such as [(0, 1), (1, 2)]"
+    if hasattr(edges, "is_directed"):
+        raise TypeError(f"{wanted}. For a networkx graph use Graph.from_networkx.")
+    try:
+        pairs = np.asarray(edges if hasattr(edges, "shape") else list(edges))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{wanted}, not {edges!r:.80}.") from error
+    if pairs.size == 0:
+        return np.zeros((0, 2), int)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"{wanted}, but they have shape {pairs.shape}.")
+    if pairs.dtype.kind not in "iuf":
+        raise TypeError(f"{wanted}. For other labels use Graph.from_networkx.")
+    for place in np.flatnonzero(np.any(~np.isfinite(pairs) | (pairs != pairs.round()), axis=1)):
+        raise ValueError(f"{wanted}, but edges[{place}] is {pairs[place].tolist()}.")
+    return pairs.astype(int)
+
+
+@stored("Graph")
+class Graph(eqx.Module):
+    """A given undirected graph. Results are exact on a tree, and the Bethe approximation with loops.
+
+    Args:
+        edges: Pairs of site numbers, each edge once. Per-edge arrays follow their order.
+        n_sites: The number of sites; by default one more than the largest in `edges`.
+
+    Attributes:
+        labels: What the sites are called, in the order of per-site arrays.
+    """
+
+    _pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    labels: tuple[Hashable, ...] = eqx.field(static=True)
+
+    @suggests_keywords
+    def __init__(self, edges: Any, n_sites: int | None = None) -> None:
+        pairs = _checked_pairs(edges)
+        n_sites = optional_whole_number("n_sites", n_sites, least=1)
+        if n_sites is None and not len(pairs):
+            raise ValueError("edges is empty, so the number of sites is unknown. Pass n_sites.")
+        n_sites = n_sites or int(pairs.max()) + 1
+        self._pairs, self.labels = tuple(map(tuple, pairs.tolist())), tuple(range(n_sites))
+        places: dict[frozenset, int] = {}
+        for place, pair in enumerate(self._pairs):
+            entry = f"edges[{place}] = {pair}"
+            if min(pair) < 0 or max(pair) >= n_sites:
+                raise ValueError(f"{entry} is outside the sites 0 to {n_sites - 1}. Check n_sites.")
+            if pair[0] == pair[1]:
+                raise ValueError(f"{entry} is a self-loop. Drop it, and add 2J to that site's mu.")
+            if (earlier := places.setdefault(frozenset(pair), place)) != place:
+                raise ValueError(f"{entry} repeats edges[{earlier}]. List each edge once.")
+
+    @staticmethod
+    def from_networkx(g: Any) -> "Graph":
+        """Sites and edges come in the order of `g.nodes` and `g.edges`. Attributes are not read."""
+        if not all(hasattr(g, name) for name in ("is_directed", "nodes", "edges")):
+            raise TypeError(
+                f"g must be a networkx graph, not a {type(g).__name__}. Or use Graph()."
+            )
+        if g.is_directed():
+            raise ValueError("g is directed, and hopping goes both ways. Pass g.to_undirected().")
+        if not len(g):
+            raise ValueError("g has no nodes. Pass a graph with at least one.")
+        for u, v in g.edges():
+            if u == v or g.number_of_edges(u, v) > 1:
+                kind = "a self-loop" if u == v else "a repeated edge"
+                raise ValueError(f"g has {kind} at ({u!r}, {v!r}). Remove it.")
+        places = {label: place for place, label in enumerate(g.nodes)}
+        graph = Graph([(places[u], places[v]) for u, v in g.edges()], len(places))
+        object.__setattr__(graph, "labels", tuple(places))
+        return graph
+
+    @property
+    def edges(self) -> Int[np.ndarray, "edge 2"]:
+        """As pairs of places in `labels`."""
+        return np.array(self._pairs, int).reshape(-1, 2)
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.labels)
+
+    def index(self, label: Hashable) -> int:
+        """The place of a site in per-site arrays."""
+        if label not in self.labels:
+            raise ValueError(f"{label!r} is not a site. Their labels begin {self.labels[:5]}.")
+        return self.labels.index(label)
+
+    def __repr__(self) -> str:
+        return f"Graph({self.n_sites} sites, {len(self._pairs)} edges)"
+
+
+class Links:
+    """A graph's directed edges. Links 2e and 2e + 1 are edge e, so `link ^ 1` is the way back."""
+
+    def __init__(self, graph: Graph) -> None:
+        edges, self.n_sites = graph.edges, graph.n_sites
+        self.source, self.target = edges.ravel(), edges[:, ::-1].ravel()
+        self.degrees = np.bincount(self.target, minlength=self.n_sites)
+        self.incoming = np.split(np.argsort(self.target, kind="stable"), self.degrees.cumsum()[:-1])
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def loops(self) -> Int[np.ndarray, " site"]:
+        """The number of independent loops in each site's component."""
+        entries = np.ones(len(self)), (self.source, self.target)
+        _, component = connected_components(sparse.csr_array(entries, (self.n_sites,) * 2))
+        return (np.bincount(component, self.degrees / 2 - 1) + 1).round().astype(int)[component]
+
+    def can_order(self) -> Bool[np.ndarray, " link"]:
+        """Trees keep their symmetry, and a single loop is an endless chain, which does too."""
+        return self.loops()[self.source] > 1

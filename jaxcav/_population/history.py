@@ -16,20 +16,21 @@ _BLOCK = 8
 
 
 class History(NamedTuple):
-    """The `SweepInfo` of consecutive sweeps, stacked."""
+    """The `SweepInfo` of consecutive sweeps, stacked, and whatever else they measured."""
 
     info: Any  # a SweepInfo of NumPy arrays
+    extra: Any = None
 
     @staticmethod
-    def of(sweeps: list[SweepInfo]) -> "History":
-        return History(SweepInfo._make(map(np.array, zip(*sweeps, strict=True))))
+    def of(sweeps: list[tuple[SweepInfo, Any]]) -> "History":
+        return History(*jax.tree.map(lambda *values: np.array(values), *sweeps))
 
     @property
     def sweeps(self) -> int:
         return len(self.info.weight)
 
     def since(self, sweep: int) -> "History":
-        return History(jax.tree.map(lambda x: x[sweep:], self.info))
+        return jax.tree.map(lambda x: x[sweep:], self)
 
     def tracked(self) -> dict[str, np.ndarray]:
         return {name: getattr(self.info, name) for name in TRACKED}

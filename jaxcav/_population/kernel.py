@@ -151,6 +151,7 @@ def close(
         zeros = jnp.zeros((len(i), len(potential))), jnp.zeros(len(i))
         occupation, jumps = jax.lax.fori_loop(0, attempts, add_balanced, zeros)
         inserted = jax.lax.fori_loop(attempts, attempts + halves, add_unbalanced, zeros[1])
-        return SiteSums(occupation / attempts, jumps / attempts, inserted / halves)
+        tries = jnp.maximum(attempts, 1)
+        return SiteSums(occupation / tries, jumps / tries, inserted / jnp.maximum(halves, 1))
 
     return _in_batches(batch, lengths)

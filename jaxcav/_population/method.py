@@ -1,7 +1,7 @@
 """`Population`: its settings, its pure layer, and the `Solution` it builds."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,16 +17,19 @@ from .._model.checks import (
     suggests_keywords,
     whole_number,
 )
-from .._model.hamiltonian import BoseHubbard, checked_problem, site_energies
+from .._model.hamiltonian import BoseHubbard, site_energies, uniform_problem
 from .._model.precision import Scalar, float64, has_tracers, is_staging, known
-from .._results.estimate import Estimate
-from .._results.method import Check, Method, Request
+from .._model.records import stored
+from .._results.estimate import Estimate, exact
+from .._results.method import Check, Method, Request, Symmetric
+from .._results.propagators import Sampled
 from .._results.solution import OBSERVABLES, Solution
 from .backend import KERNELS, choose_backend
 from .capacity import first_capacity, require_room
+from .correlations import Lattice, without_hopping
 from .derivatives import with_derivatives, without_derivative
 from .history import History
-from .run import compiled_sweep, run, with_room
+from .run import compiled_sweep, lattice_sweep, run, with_room
 from .schedule import Schedule
 from .sharding import Shards
 from .start import cold_start, warm_start
@@ -34,6 +37,7 @@ from .sweep import PopulationState, SweepInfo
 from .tuning import TUNING_SWEEPS
 
 
+@stored("Population")
 class Population(Method):
     """Continuous-time population dynamics: exact, with statistical errors.
 
@@ -48,6 +52,8 @@ class Population(Method):
         mesh: Devices to spread the population over, along all axes of the mesh and across
             processes. `size` is rounded up to a multiple of their number.
     """
+
+    _is_stochastic: ClassVar[bool] = True
 
     size: int = eqx.field(static=True)
     warmup: int | None = eqx.field(static=True)
@@ -94,23 +100,35 @@ class Population(Method):
             raise ValueError(f"kernel must be one of {KERNELS}, not {kernel!r}.")
         self.kernel = kernel
 
+    @property
+    def _tuning(self) -> int:
+        """Sweeps of tuning, which must not run on into the measurement."""
+        return TUNING_SWEEPS if self.warmup is None else min(TUNING_SWEEPS, self.warmup)
+
+    def _schedule(self, model: BoseHubbard, beta: Scalar) -> Schedule:
+        floor = float(site_energies(model, beta)[1])
+
+        def estimates(measured: History) -> dict[str, Estimate]:
+            return measured.estimates(model.lattice.c, float(model.J), float(beta), floor)
+
+        limits = self.size, self.warmup, self.sweeps, self.target_error, self.max_sweeps
+        return Schedule(*limits, estimates)
+
     def _start(
         self, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray, old: Any = None
     ) -> PopulationState:
         capacity = self.capacity or first_capacity(model, beta)
         shards = Shards.over(self.mesh)
         require_room(self.size, capacity, model, shards.count)
-        # Tuning must not run on into the measurement.
-        tuning = TUNING_SWEEPS if self.warmup is None else min(TUNING_SWEEPS, self.warmup)
         start = (
             functools.partial(warm_start, old) if isinstance(old, PopulationState) else cold_start
         )
-        return shards.spread(start(model.lattice.c, self.size, capacity, tuning, key))
+        return shards.spread(start(model.lattice.c, self.size, capacity, self._tuning, key))
 
     def init(self, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray) -> PopulationState:
         """A starting population, from which either phase can be reached."""
         with float64(model, beta, key):
-            model, beta = checked_problem(model, beta)
+            model, beta = uniform_problem("The pure layer", model, beta)
             require_finite(beta, "Population")
             return self._start(model, beta, random_key(key))
 
@@ -128,7 +146,7 @@ class Population(Method):
                 f"state must come from Population.init or .step, not be a {type(state).__name__}."
             )
         with float64(model, beta, state, key):
-            (model, beta), key = checked_problem(model, beta), random_key(key)
+            (model, beta), key = uniform_problem("The pure layer", model, beta), random_key(key)
             require_finite(beta, "Population")
             backend = choose_backend(self.kernel, model.n_max, self.mesh)
             arguments = {"key": key, "number": np.int32(0), "backend": backend}
@@ -153,21 +171,16 @@ class Population(Method):
             return with_derivatives(solution, model, beta), checks
         state = self._start(model, beta, start_key, request.init and request.init.state)
         backend = choose_backend(self.kernel, model.n_max, self.mesh)
-        floor = float(site_energies(model, beta)[1])
-
-        def estimates(measured: History) -> dict[str, Estimate]:
-            return measured.estimates(model.lattice.c, float(model.J), float(beta), floor)
-
-        limits = self.size, self.warmup, self.sweeps, self.target_error, self.max_sweeps
-        schedule = Schedule(*limits, estimates)
-        state, history, warmup = run(
-            model, beta, state, run_key, backend, schedule, request.progress
-        )
+        schedule, sweep = self._schedule(model, beta), lattice_sweep(model, beta, run_key, backend)
+        state, history, warmup = run(sweep, state, schedule, request.progress)
         if warmup is None:
             warmup = max(0, history.sweeps - 8)
             observables, checks = _collapsed(model, float(beta), self.size)
         else:
-            observables, checks = estimates(history.since(warmup)), schedule.checks(history, warmup)
+            observables, checks = (
+                schedule.estimates(history.since(warmup)),
+                schedule.checks(history, warmup),
+            )
         measured = history.since(warmup)
         diagnostics = {
             "warmup": warmup,
@@ -185,6 +198,33 @@ class Population(Method):
             "state": backend.shards.collect(state),
         }
         return Solution(**observables, **context, diagnostics=diagnostics), checks
+
+    def _lattice(self, model: BoseHubbard, beta: Scalar, key: Any) -> Lattice:
+        require_finite(beta, "Population")
+        backend = choose_backend(self.kernel, model.n_max)
+        return Lattice(model, float(beta), backend, self._schedule(model, beta), random_key(key))
+
+    def _symmetric(self, request: Request) -> Symmetric:
+        model, beta = request.model, request.beta
+        lattice = self._lattice(model, beta, request.key)
+        if model.J == 0:
+            return without_hopping(model, float(beta))
+        return lattice.symmetric(self.capacity or first_capacity(model, beta), self._tuning)
+
+    def _propagator(self, solution: Solution, key: Any) -> Sampled:
+        lattice = self._lattice(solution.model, solution.beta, key)
+        measure = functools.partial(lattice.green, solution.state, solution.diagnostics["sweeps"])
+        return Sampled(
+            measure, solution, np.asarray(site_energies(solution.model, solution.beta)[0])
+        )
+
+    def _density_matrix(
+        self, solution: Solution, farthest: int, key: Any
+    ) -> tuple[Estimate, list[Check]]:
+        lattice = self._lattice(solution.model, solution.beta, key)
+        if solution.model.J == 0:
+            return exact(np.zeros(farthest)), []
+        return lattice.density_matrix(solution.state, solution.diagnostics["sweeps"], farthest)
 
 
 def _collapsed(model: BoseHubbard, beta: float, size: int) -> tuple[dict[str, Any], list[Check]]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from .sweep import PopulationState, SweepInfo, sweep
 from .trajectories import widen
 
 Step = Callable[[PopulationState], tuple[PopulationState, SweepInfo]]
+State = TypeVar("State")
 _SWEEPS_BETWEEN_LOOKS = 16
 
 
@@ -50,26 +52,32 @@ def with_room(
         state = shards.spread(state._replace(trajectories=widen(state.trajectories, capacity)))
 
 
+def lattice_sweep(
+    model: BoseHubbard, beta: Scalar, key: PRNGKeyArray, backend: Backend
+) -> Callable[[PopulationState, int], tuple[PopulationState, SweepInfo, None]]:
+    def numbered(state: PopulationState, number: int) -> tuple[PopulationState, SweepInfo, None]:
+        arguments = {"key": key, "number": np.int32(number), "backend": backend}
+        step = functools.partial(compiled_sweep, model, beta, **arguments)
+        return *with_room(step, state, model, backend.shards), None
+
+    return numbered
+
+
 def run(
-    model: BoseHubbard,
-    beta: Scalar,
-    state: PopulationState,
-    key: PRNGKeyArray,
-    backend: Backend,
+    sweep: Callable[[State, int], tuple[State, SweepInfo, Any]],
+    state: State,
     schedule: Schedule,
     progress: bool | None,
-) -> tuple[PopulationState, History, int | None]:
+) -> tuple[State, History, int | None]:
     """Sweeps until the schedule is met. Returns the warm-up last, or None if weights collapsed."""
-    record: list[SweepInfo] = []
+    record: list[tuple[SweepInfo, Any]] = []
     total = schedule.least_total
     with progress_bar(progress, "Population", "sweep", total) as bar:
         while True:
             pause = len(record) + max(_SWEEPS_BETWEEN_LOOKS, len(record) // 16)
             for number in range(len(record), min(pause, total)):
-                arguments = {"key": key, "number": np.int32(number), "backend": backend}
-                step = functools.partial(compiled_sweep, model, beta, **arguments)
-                state, info = with_room(step, state, model, backend.shards)
-                record.append(info)
+                state, info, extra = sweep(state, number)
+                record.append((info, extra))
                 bar.update()
             history = History.of(record)
             # A cold start may have uneven weights for a few sweeps and then recover.
@@ -78,5 +86,6 @@ def run(
             warmup, total = schedule.plan(history)
             if total <= len(record):
                 return state, history, warmup
-            total = min(max(total, len(record) + 4), schedule.bound)
+            if total > schedule.least_total:  # an estimate, which is not worth revising each sweep
+                total = min(max(total, len(record) + 4), schedule.bound)
             bar.total = total

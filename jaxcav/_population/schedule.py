@@ -29,7 +29,10 @@ class Plan(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """The settings of `Population` that bear on the length of a run."""
+    """The settings of `Population` that bear on the length of a run.
+
+    `samples` is the number of sweeps that make one sample of what the run is for.
+    """
 
     size: int
     warmup: int | None
@@ -37,6 +40,7 @@ class Schedule:
     target_error: float | None
     max_sweeps: int
     estimates: Callable[[History], dict[str, Estimate]]
+    samples: int = 1
 
     @property
     def bound(self) -> int:
@@ -101,7 +105,7 @@ class Schedule:
                 lambda: f"The warm-up had not ended after {warmup} sweeps. Raise max_sweeps.",
             ),
             Check(
-                sample >= max(_SMALLEST_SAMPLE, sweeps * amplification),
+                sample >= max(_SMALLEST_SAMPLE, sweeps * amplification / self.samples),
                 lambda: (
                     f"The population is too small: the effective sample size is {sample:.0f} of "
                     f"{self.size} a sweep, so over {sweeps} sweeps the bias of a finite population "

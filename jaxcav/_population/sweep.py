@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._model.hamiltonian import BoseHubbard, site_energies
 from .._model.precision import Scalar
+from .._model.records import stored
 from .backend import Backend
 from .capacity import star_capacity
 from .kernel import SiteSums
@@ -22,6 +23,7 @@ from .trajectories import Trajectory, empty
 from .tuning import Tuning
 
 
+@stored("PopulationState")
 class PopulationState(NamedTuple):
     """The cavity message as weighted trajectories, up to normalisation."""
 

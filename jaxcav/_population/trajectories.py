@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Int8
 
+from .._model.records import stored
+
 # Later than any jump, so that merging needs no mask.
 NEVER = 2.0
 
 
+@stored("Trajectory")
 class Trajectory(NamedTuple):
     """The jumps across one or several edges, in time order, then empty slots.
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._model.records import stored
+
 TUNING_SWEEPS = 24
 # Weights have heavy tails when paths are drawn with too few jumps, and only a mild spread with too
 # many. So aim above the mean number on a real edge, and keep some even where real ones have none.
@@ -14,6 +16,7 @@ _EXCESS, _SPARE_JUMPS = 1.35, 0.3
 _FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 2.0, 24.0
 
 
+@stored("Tuning")
 class Tuning(NamedTuple):
     """The coherent field that stands in for missing edges, and the effort of closing a site.
 

@@ -2,16 +2,20 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool
 
 from .._model.hamiltonian import BoseHubbard
 from .._model.precision import Scalar
+from .estimate import Estimate, exact
 
 if TYPE_CHECKING:
+    from .propagators import Propagator
     from .solution import Solution
 
 
@@ -36,12 +40,80 @@ class Request(NamedTuple):
     progress: bool | None = None
 
 
+class Symmetric(NamedTuple):
+    """The solution with ⟨a⟩ = 0, which goes on into the superfluid as an unstable one.
+
+    Attributes:
+        stability: (c - 1) λ, the factor by which a small condensate grows in one step.
+        weight_at_n_max: P at the cutoff.
+    """
+
+    stability: Estimate
+    density: Estimate
+    weight_at_n_max: Scalar
+    checks: list[Check]
+
+
 class Method(eqx.Module):
     """A way to solve a model. The workflows use nothing but this interface."""
+
+    _is_stochastic: ClassVar[bool] = False
+    # How many points a scan should solve side by side under `vmap`.
+    _batch: ClassVar[int] = 1
 
     @abc.abstractmethod
     def _solve(self, request: Request) -> tuple["Solution", list[Check]]:
         """The solution, and the checks from which `solve` sets `converged`."""
+
+    def _cannot(self, task: str, others: str) -> TypeError:
+        return TypeError(f"{type(self).__name__} cannot give {task}. Use {others}.")
+
+    def _solve_graph(self, request: Request) -> tuple["Solution", list[Check]]:
+        raise self._cannot("a solution on a Graph", "Population, Static or MeanField")
+
+    def _solve_disordered(self, request: Request) -> tuple["Solution", list[Check]]:
+        raise self._cannot("an average over a Disorder", "Population, or a random Graph")
+
+    @abc.abstractmethod
+    def _symmetric(self, request: Request) -> Symmetric:
+        """On `Bethe(c)` with c > 1, from plain numbers."""
+
+    def _beyond_symmetric(self, request: Request) -> Symmetric:
+        """Where no symmetric solution was found. That is to be expected deep in a superfluid."""
+        solution, checks = self._solve(request)
+        is_ordered = all(check.passed for check in checks) and solution.order_parameter.value > 0
+        check = Check(
+            is_ordered,
+            lambda: (
+                f"{self} found no symmetric solution for {request.model} at beta={request.beta}. "
+                "Change its size, or use Population."
+            ),
+        )
+        weight, value = solution.occupation.value[-1], exact(math.inf if is_ordered else math.nan)
+        return Symmetric(value, jax.device_get(solution.density), weight, [check])
+
+    def _propagator(self, solution: "Solution", key: Any) -> "Propagator":
+        raise self._cannot("Green functions", "Bath or Population")
+
+    def _density_matrix(
+        self, solution: "Solution", farthest: int, key: Any
+    ) -> tuple[Estimate, list[Check]]:
+        """⟨a†_0 a_d⟩ for d from 1 to `farthest`."""
+        raise self._cannot("the density matrix", "Bath or Population")
+
+    def _density_matrix_from(
+        self, solution: "Solution", origin: int, key: Any
+    ) -> tuple[Estimate, list[Check]]:
+        """⟨a†_origin a_j⟩ for all sites of a graph."""
+        raise self._cannot("the density matrix", "Population or MeanField")
+
+    def _decay(self, solution: "Solution", key: Any) -> tuple[Estimate, list[Check]]:
+        """λ in ρ_d - ⟨a⟩² ~ λ^d."""
+        branches = solution.model.lattice.c - 1
+        if solution.order_parameter.value > 0:  # the Goldstone mode
+            return exact(1 / branches), []
+        stability, *_, checks = self._symmetric(Request(solution.model, solution.beta, key))
+        return Estimate(stability.value / branches, stability.error / branches), checks
 
     def __repr__(self) -> str:
         settings = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))

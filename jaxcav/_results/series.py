@@ -10,6 +10,8 @@ from .estimate import Estimate
 
 Samples = Float[np.ndarray, "sweep ..."]
 _SLOW = 2.0
+# In place of an autocorrelation time, for samples that are known to have none.
+INDEPENDENT = 0.0
 
 
 def autocorrelation_time(samples: Float[np.ndarray, " sweep"]) -> float:
@@ -40,6 +42,8 @@ def standard_error(samples: Float[np.ndarray, " sweep"], slowest: float = 0.5) -
         return 0.0
     scale = np.ptp(samples)  # keeps the squares of tiny probabilities in range
     centred = (samples - samples.mean()) / scale
+    if slowest == INDEPENDENT:
+        return scale * math.sqrt(centred.var(ddof=1) / count)
     own = 2 * autocorrelation_time(centred) * centred.var() / count
     width = max(1, min(round(max(4 * slowest, math.sqrt(count) / 1.5)), count // 4))
     running = np.concatenate([[0.0], np.cumsum(centred)])
@@ -91,7 +95,13 @@ class Average:
 
     __rmul__ = __mul__
 
+    def mapped(self, matrix: Float[np.ndarray, "old ..."]) -> "Average":
+        """A linear map of the last axis."""
+        return Average(self.value @ matrix, self.effects @ matrix)
+
     def estimate(self, slowest: float = 0.5, floor: float | np.ndarray = 0.0) -> Estimate:
         """`floor` is an error from elsewhere, added in quadrature."""
+        if not np.size(self.value):
+            return Estimate(self.value, self.value)
         error = np.apply_along_axis(standard_error, 0, self.effects, slowest)
         return Estimate(np.asarray(self.value)[()], np.hypot(error, floor)[()])

@@ -1,14 +1,15 @@
 """The result of `solve`."""
 
 import html
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._model.hamiltonian import BoseHubbard
-from .._model.precision import Scalar
+from .._model.precision import Scalar, known
+from .._model.records import stored
 from .estimate import Estimate
 from .method import Method
 
@@ -23,10 +24,34 @@ OBSERVABLES = (
     "entropy",
     "occupation",
 )
+# On a graph these have a value for each site.
+ONE_SITE = ("density", "order_parameter", "condensate_fraction", "local_energy", "occupation")
 
 
+@stored("Distribution")
+class Distribution(NamedTuple):
+    """Sites drawn from a disordered lattice, and the typical values exp⟨ln x⟩ over them."""
+
+    mu: Float[np.ndarray, " sample"]
+    density: Float[np.ndarray, " sample"]
+    order_parameter: Float[np.ndarray, " sample"]
+    typical_density: Estimate
+    typical_order_parameter: Estimate
+
+
+def _text(estimate: Estimate) -> str:
+    values = known(estimate.value)
+    if values is None or values.size <= 6:
+        return repr(estimate)
+    return f"mean {values.mean():.6g}, from {values.min():.4g} to {values.max():.4g}"
+
+
+@stored("Solution")
 class Solution(eqx.Module):
     """Thermodynamics per site. Energies include `-mu n`.
+
+    On a `Graph`, `free_energy`, `energy`, `kinetic_energy` and `entropy` are totals over the number
+    of sites, and the other observables have a leading site axis. With a `Disorder` all are averages.
 
     Attributes:
         density: ⟨n⟩.
@@ -44,6 +69,9 @@ class Solution(eqx.Module):
         converged: False if any check failed; `diagnostics["warnings"]` then says which.
         diagnostics: The method's own record of the run.
         state: The method's final message, from which `solve(..., init=solution)` starts.
+        edge_kinetic_energy: On a `Graph`, the hopping term of each edge.
+        distribution: With a `Disorder`, a sample of sites (`mu`, `density`, `order_parameter`),
+            and `typical_density` and `typical_order_parameter`.
     """
 
     density: Estimate
@@ -61,12 +89,14 @@ class Solution(eqx.Module):
     diagnostics: dict[str, Any]
     state: Any
     converged: Bool[Array, ""] | bool = True
+    edge_kinetic_energy: Estimate | None = None
+    distribution: Distribution | None = None
 
     def _table(self) -> tuple[list[str], list[tuple[str, str]], list[str]]:
         heading = [f"{self.model} at beta={self.beta}", f"{self.method}"]
-        rows = [(name, repr(getattr(self, name))) for name in OBSERVABLES]
-        if np.ndim(self.occupation.error) == 1:
-            rows[-1:] = [(f"P_{n}", repr(self.occupation[n])) for n in range(self.model.n_max + 1)]
+        rows = [(name, _text(getattr(self, name))) for name in OBSERVABLES]
+        levels = range(self.model.n_max + 1)
+        rows[-1:] = [(f"P_{n}", _text(self.occupation[..., n])) for n in levels]
         rows.append(("converged", str(self.converged)))
         return heading, rows, [f"Warning: {text}" for text in self.diagnostics.get("warnings", ())]
 

@@ -1,6 +1,7 @@
 """Gutzwiller mean field."""
 
 from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,13 @@ from jaxtyping import Array, Float
 
 from .._model.checks import suggests_keywords
 from .._model.operators import quadrature
-from .._results.estimate import Estimate
-from .._results.method import Check, Method, Request
+from .._model.records import stored
+from .._results.estimate import Estimate, exact
+from .._results.method import Check, Method, Request, Symmetric
+from .._results.propagators import Poles
 from .._results.solution import Solution
 from .couplings import Couplings
-from .gibbs import Gibbs, gibbs
+from .gibbs import Gibbs, diagonalise, gibbs
 from .stationary import Thermodynamics, implicit, solution
 
 # Trial values of ⟨a⟩ / sqrt(n_max): fine near zero, where a condensate first appears.
@@ -21,10 +24,13 @@ _GRID = np.concatenate([np.geomspace(1e-7, 0.01, 6)[:-1], np.linspace(0.01, 1.0,
 _MINIMA_COMPARED, _BISECTIONS = 3, 52
 
 
-def _site(couplings: Couplings, order: Float[Array, ""]) -> Gibbs:
+def _hamiltonian(couplings: Couplings, order: Float[Array, ""]) -> Float[Array, "level level"]:
     field = couplings.c * couplings.J * order
-    hamiltonian = jnp.diag(couplings.heights) - field * quadrature(couplings.n_max)
-    return gibbs((hamiltonian,), (1,), couplings.temperature)
+    return jnp.diag(couplings.heights) - field * quadrature(couplings.n_max)
+
+
+def _site(couplings: Couplings, order: Float[Array, ""]) -> Gibbs:
+    return gibbs((_hamiltonian(couplings, order),), (1,), couplings.temperature)
 
 
 def mean_field_free_energy(couplings: Couplings, order: Float[Array, ""]) -> Float[Array, ""]:
@@ -74,8 +80,24 @@ def solve_mean_field(couplings: Couplings) -> tuple[dict[str, Estimate], Float[A
     return values.estimates(couplings), jnp.abs(_excess(couplings, order))
 
 
+def bare_symmetric(couplings: Couplings) -> Symmetric:
+    """Isolated sites, whose stability is cJ times their static susceptibility."""
+    heights, beta, J = np.asarray(couplings.heights), float(couplings.beta), float(couplings.J)
+    occupation = np.exp(-min(beta, 1e100) * heights)
+    occupation /= occupation.sum()
+    gaps, heavier = np.abs(np.diff(heights)), np.maximum(occupation[1:], occupation[:-1])
+    with np.errstate(invalid="ignore"):
+        times = np.where(gaps > 0, -np.expm1(-beta * gaps) / gaps, beta)
+    n = np.arange(len(heights))
+    value = couplings.c * J * (n[1:] * heavier) @ np.where(heavier > 0, times, 0) if J else 0.0
+    return Symmetric(exact(value), exact(occupation @ n), occupation[-1], [])
+
+
+@stored("MeanField")
 class MeanField(Method):
     """Gutzwiller mean field at its global minimum, at any temperature down to `beta=inf`."""
+
+    _batch: ClassVar[int] = 128
 
     @suggests_keywords
     def __init__(self) -> None:
@@ -89,3 +111,20 @@ class MeanField(Method):
         )
         state = estimates["order_parameter"].value
         return solution(request, self, estimates, state, residual=residual), [check]
+
+    def _symmetric(self, request: Request) -> Symmetric:
+        return bare_symmetric(Couplings.of(request.model, request.beta))
+
+    def _propagator(self, solution: Solution, key: Any) -> Poles:
+        couplings = Couplings.of(solution.model, solution.beta)
+        block = _hamiltonian(couplings, solution.state)
+        spectra = jax.device_get(diagonalise((block,), (1,), couplings.temperature)[0])
+        return Poles.of(spectra, len(block), float(solution.beta))
+
+    def _density_matrix(
+        self, solution: Solution, farthest: int, key: Any
+    ) -> tuple[Estimate, list[Check]]:
+        return exact(np.full(farthest, solution.order_parameter.value**2)), []
+
+    def _decay(self, solution: Solution, key: Any) -> tuple[Estimate, list[Check]]:
+        return exact(0.0), []

@@ -7,14 +7,16 @@ import operator
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._model.checks import suggests_keywords
-from .._model.hamiltonian import BoseHubbard, checked_problem
-from .._model.precision import Scalar, float64, known, to_numpy
+from .._model.hamiltonian import BoseHubbard, checked_problem, is_disordered
+from .._model.lattices import Graph
+from .._model.precision import Scalar, float64, has_tracers, is_staging, known, to_numpy
 from .._results.method import Check, ConvergenceWarning, Method, Request
 from .._results.solution import Solution
 
@@ -29,7 +31,7 @@ def checked_method(method: Method) -> Method:
     return method
 
 
-def _cutoff_checks(model: BoseHubbard, weight: Scalar) -> list[Check]:
+def cutoff_checks(model: BoseHubbard, weight: Scalar) -> list[Check]:
     if model.n_max == 1:  # hard-core bosons: the cutoff is the model
         return []
     return [
@@ -42,7 +44,7 @@ def _cutoff_checks(model: BoseHubbard, weight: Scalar) -> list[Check]:
             ),
         ),
         Check(
-            (model.U >= 0) | (model.potential is not None),
+            (model.U >= 0).all() | (model.potential is not None),
             lambda: (
                 "With U < 0 only n_max keeps the bosons from piling up without bound, and the "
                 "solution found may be metastable. Use U >= 0, or add a potential that confines n."
@@ -61,14 +63,29 @@ def warn(complaint: str) -> None:
         warnings.warn(complaint, ConvergenceWarning, stacklevel=level)
 
 
+def report(checks: list[Check]) -> None:
+    """For results that have no `converged` of their own."""
+    for complaint in dict.fromkeys(check.complaint() for check in checks if not check.passed):
+        warn(complaint)
+
+
+def require_numbers(task: str, *inputs: Any) -> None:
+    if has_tracers(inputs) or is_staging():
+        raise TypeError(
+            f"{task} needs plain numbers, so it cannot be under jit, vmap or grad. Call it outside, "
+            "and take finite differences for a derivative."
+        )
+
+
 def judged(solution: Solution, checks: list[Check]) -> Solution:
     """Sets `converged`, and says what failed wherever the numbers are known."""
-    weight = jax.lax.stop_gradient(solution.occupation).value[-1]
+    model = solution.model
+    weight = jax.lax.stop_gradient(solution.occupation).value[..., -1].max()
     allowed = Check(  # known values were refused already; traced ones could not be
-        (solution.model.J >= 0) & (solution.beta > 0),
+        (is_disordered(model) or (model.J >= 0).all()) & (solution.beta > 0),
         lambda: "J must not be negative, and beta must be positive.",
     )
-    checks = [*checks, allowed, *_cutoff_checks(solution.model, weight)]
+    checks = [*checks, allowed, *cutoff_checks(model, weight)]
     diagnostics = solution.diagnostics | {"weight_at_n_max": weight}
     verdicts = known([check.passed for check in checks])
     if verdicts is None:
@@ -79,6 +96,17 @@ def judged(solution: Solution, checks: list[Check]) -> Solution:
             check.complaint() for check, passed in zip(checks, verdicts, strict=True) if not passed
         )
     return dataclasses.replace(solution, converged=converged, diagnostics=diagnostics)
+
+
+def solved(model: BoseHubbard, method: Method, beta: Scalar, key: Any, **options: Any) -> Solution:
+    """`solve` without its warnings."""
+    with float64(model, beta):
+        request = Request(*checked_problem(model, beta), key, **options)
+        if isinstance(model.lattice, Graph):
+            found = method._solve_graph(request)
+        else:
+            found = (method._solve_disordered if is_disordered(model) else method._solve)(request)
+        return to_numpy(judged(*found))
 
 
 @suggests_keywords
@@ -108,9 +136,7 @@ def solve(
     method = checked_method(method)
     if init is not None and not isinstance(init, Solution):
         raise TypeError(f"init must be a Solution from solve, not a {type(init).__name__}.")
-    with float64(model, beta):
-        request = Request(*checked_problem(model, beta), key, init, progress)
-        solution = to_numpy(judged(*method._solve(request)))
+    solution = solved(model, method, beta, key, init=init, progress=progress)
     for complaint in solution.diagnostics.get("warnings", ()):
         warn(complaint)
     return solution

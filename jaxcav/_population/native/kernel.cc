@@ -131,8 +131,9 @@ struct Close {
         else
           inserted += site.annihilation_weight(all, log_scale);
       }
-      for (int n = 0; n < L; n++) occupation[i * L + n] = by_level[n] / attempts;
-      jumps[i] = jump_sum / attempts, annihilation[i] = inserted / halves;
+      const int tries = std::max(attempts, 1);
+      for (int n = 0; n < L; n++) occupation[i * L + n] = by_level[n] / tries;
+      jumps[i] = jump_sum / tries, annihilation[i] = inserted / std::max(halves, 1);
     }
   }
 };

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model.operators import annihilation
+from ..._model.records import stored
 from ..couplings import Couplings
 from ..gibbs import Blocks, Gibbs, Matrix, gibbs
 from ..stationary import Thermodynamics
@@ -17,6 +18,7 @@ from . import irreps
 Square = Float[Array, "level level"]
 
 
+@stored("BathAnsatz")
 class BathAnsatz(eqx.Module):
     """A cavity branch as a system of a few levels.
 

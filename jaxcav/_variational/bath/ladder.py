@@ -15,10 +15,10 @@ from .functional import BathAnsatz
 from .rung import ALL_STEPS, PHYSICAL, Rung
 
 _DECIDING = ("free_energy", "energy", "density")
-_HIGHEST_RUNG = 8
+HIGHEST_RUNG = 8
 # Without a tolerance: the truncation aimed for, and the one above which large blocks, at up to a
 # minute a rung, are worth their time.
-_AIM, _ROUGH, _CHEAP_STATES = 1e-4, 1e-3, 600
+_AIM, _ROUGH, CHEAP_STATES = 1e-4, 1e-3, 600
 # A rung that fails would use up every step of every seed, so those above the first are rationed.
 _WORK_PER_RUNG, _FEWEST_STEPS = 1.5e12, 16
 # Two rungs can agree and both be wrong, so the estimate keeps a share of the change before.
@@ -65,13 +65,13 @@ def climb(
     def worth_trying(levels: int) -> bool:
         if len(ladder.failed) > 2 or memory(couplings, levels) > usable_memory():
             return False
-        if tolerance is not None or fits(couplings, levels, _CHEAP_STATES):
+        if tolerance is not None or fits(couplings, levels, CHEAP_STATES):
             return True
         is_huge = _FEWEST_STEPS * work(couplings, levels) > _WORK_PER_RUNG
         return ladder.roughness() > _ROUGH and not (is_huge and ladder.failed)
 
     too_large = False
-    for levels in range(3, _HIGHEST_RUNG + 1):
+    for levels in range(3, HIGHEST_RUNG + 1):
         too_large = not fits(couplings, levels, most_states)
         if too_large or not worth_trying(levels):
             break

@@ -13,17 +13,21 @@ from ..._model.checks import (
     suggests_keywords,
     whole_number,
 )
-from ..._model.hamiltonian import BoseHubbard, checked_problem
+from ..._model.hamiltonian import BoseHubbard, uniform_problem
 from ..._model.precision import Scalar, float64, has_tracers, is_staging, known, to_numpy
-from ..._results.method import Check, Method, Request
+from ..._model.records import stored
+from ..._results.estimate import Estimate, exact
+from ..._results.method import Check, Method, Request, Symmetric
 from ..._results.progress import progress_bar
+from ..._results.propagators import Poles
 from ..._results.solution import OBSERVABLES, Solution
 from ..couplings import Couplings
+from ..mean_field import bare_symmetric
 from ..stationary import solution
-from . import functional
-from .cost import MOST_STATES, require_room
+from . import functional, linear
+from .cost import MOST_STATES, fits, require_room
 from .functional import BathAnsatz, as_branch
-from .ladder import climb
+from .ladder import CHEAP_STATES, HIGHEST_RUNG, climb
 from .rung import (
     ALL_STEPS,
     FEWER_LEVELS,
@@ -40,6 +44,8 @@ from .rung import (
 _USUAL_LEVELS = 3
 # Without a tolerance from the user: the largest truncation that is no failure.
 _ACCEPTED = 1e-2
+# Without a tolerance: the change in the stability at which to stop adding levels.
+_STABILITY_AIM = 1e-3
 _FAILURES = {
     NOT_STATIONARY: "no stationary point was found",
     UNPHYSICAL: "the only stationary points found are unstable or lie above mean field",
@@ -58,9 +64,11 @@ def _rung(
     if couplings.c == 1 and levels > model.n_max:
         return solve_dimer(couplings)
     require_room(couplings, levels)
-    queue = choose_seeds(couplings, levels, earlier if isinstance(earlier, BathAnsatz) else None)
+    queue = choose_seeds(
+        couplings, levels, earlier if isinstance(earlier, BathAnsatz) else None, False
+    )
     # Only a potential can make a transition first order, and so both branches stable at once.
-    return solve_rung(couplings, queue, model.potential is not None, most_steps)
+    return solve_rung(couplings, queue, model.potential is not None, most_steps, False)
 
 
 def _rung_check(rung: Rung) -> Check:
@@ -73,6 +81,7 @@ def _rung_check(rung: Rung) -> Check:
     )
 
 
+@stored("Bath")
 class Bath(Method):
     """The bath ansatz: deterministic, differentiable and close to exact, down to `beta=inf`.
 
@@ -106,7 +115,7 @@ class Bath(Method):
     def init(self, model: BoseHubbard, beta: Scalar) -> BathAnsatz:
         """A start for `free_energy`: the lowest levels (by default 3) of a site in a mean field."""
         with float64(model, beta):
-            couplings = Couplings.of(*checked_problem(model, beta))
+            couplings = Couplings.of(*uniform_problem("The pure layer", model, beta))
             levels = self.levels or _USUAL_LEVELS
             require_room(couplings, levels)
             return to_numpy(first_seed(couplings, levels))
@@ -119,7 +128,7 @@ class Bath(Method):
                 f"{type(ansatz).__name__}."
             )
         with float64(model, beta, ansatz):
-            couplings = Couplings.of(*checked_problem(model, beta))
+            couplings = Couplings.of(*uniform_problem("The pure layer", model, beta))
             require_room(couplings, ansatz.levels)
             return to_numpy(_free_energy(couplings, ansatz))
 
@@ -188,3 +197,51 @@ class Bath(Method):
             "truncation": {name: ladder.truncation(name)[()] for name in OBSERVABLES},
         }
         return rung, [check], diagnostics
+
+    def _propagator(self, solution: Solution, key: Any) -> Poles:
+        return linear.poles(solution)
+
+    def _density_matrix(
+        self, solution: Solution, farthest: int, key: Any
+    ) -> tuple[Estimate, list[Check]]:
+        return exact(linear.density_matrix(solution, farthest)), []
+
+    def _decay(self, solution: Solution, key: Any) -> tuple[Estimate, list[Check]]:
+        if solution.state.levels == 1:
+            return exact(0.0), []
+        if solution.order_parameter.value > 0:
+            return super()._decay(solution, key)
+        return exact(linear.decay(solution)), []
+
+    def _symmetric_sizes(self, couplings: Couplings) -> list[int]:
+        if self.levels is not None:
+            require_room(couplings, self.levels)
+            return [self.levels]
+        most = self.max_states if self.tolerance else min(self.max_states, CHEAP_STATES)
+        require_room(couplings, _USUAL_LEVELS)
+        larger = range(_USUAL_LEVELS + 1, HIGHEST_RUNG + 1)
+        return [_USUAL_LEVELS, *(levels for levels in larger if fits(couplings, levels, most))]
+
+    def _symmetric(self, request: Request) -> Symmetric:
+        couplings = Couplings.of(request.model, request.beta)
+        if self.levels == 1:
+            return bare_symmetric(couplings)
+        if known_at_once := linear.without_search(couplings):
+            return known_at_once
+        found, change, below = None, np.inf, None
+        for levels in self._symmetric_sizes(couplings):
+            if rung := linear.symmetric(couplings, levels, below):
+                earlier, found, below = found, linear.stability(couplings, rung), rung.ansatz
+                change = abs(found.stability.value - earlier.stability.value) if earlier else np.inf
+            if change <= (self.tolerance or _STABILITY_AIM):
+                break
+        if found is None:
+            return self._beyond_symmetric(request)
+        check = Check(
+            self.tolerance is None or change <= self.tolerance,
+            lambda: (
+                f"The last level changed the stability by {change:.1g}, above "
+                f"tolerance={self.tolerance}. Raise max_states, or use Population."
+            ),
+        )
+        return found._replace(checks=[check])

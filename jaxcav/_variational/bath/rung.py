@@ -54,20 +54,22 @@ def _for_searching(couplings: Couplings) -> tuple[Couplings, Float[Array, ""]]:
 
 
 @functools.partial(jax.jit, static_argnames="levels")
-def choose_seeds(couplings: Couplings, levels: int, earlier: BathAnsatz | None) -> Seeds:
+def choose_seeds(
+    couplings: Couplings, levels: int, earlier: BathAnsatz | None, symmetric: bool
+) -> Seeds:
     """The likeliest first. `earlier` is a solution nearby, or one with fewer levels."""
     (couplings, unit), earlier = _for_searching(couplings), jax.lax.stop_gradient(earlier)
     mean_field, zero = best_order(couplings), jnp.zeros(())
-    order = jnp.maximum(mean_field, _SEED_ORDER)
+    order = jnp.where(symmetric, 0.0, jnp.maximum(mean_field, _SEED_ORDER))
     cold = couplings.beta * couplings.J > 1
-    ordering = (mean_field > 0) & (couplings.c > 2)
+    ordering = (mean_field > 0) & (couplings.c > 2) & ~jnp.asarray(symmetric)
     site = functools.partial(seeds.site_in_field, couplings)
     smaller = (levels + 1) // 2
 
     # Each with its place in the queue.
     options = [
-        (seeds.scrambled(couplings, order, levels, 0), True, jnp.where(cold, 1, 5)),
-        (site(order, levels), False, jnp.where(ordering, 2, 4)),
+        (seeds.scrambled(couplings, order, levels, 0), True, jnp.where(cold & (order > 0), 1, 5)),
+        (site(order, levels), symmetric, jnp.where(ordering, 2, 4)),
         (site(zero, levels), False, 3),
         (seeds.grown(couplings, site(order * ordering, smaller), levels), False, 6),
         (seeds.scrambled(couplings, order, levels, 1), True, 7),
@@ -92,8 +94,14 @@ def _hopping_is_negligible(couplings: Couplings) -> Bool[Array, ""]:
     return 2 * gibbs((site.h,), (1,), temperature).free_energy - pair < 1e-7
 
 
+def _is_ordered(couplings: Couplings, bath: Branch) -> Bool[Array, ""]:
+    """Allows for the rounding errors that Newton's method blows up right at a transition."""
+    weights = seeds.boltzmann(jnp.diag(bath.h), couplings)
+    return jnp.abs(weights @ jnp.diag(bath.b)) > 3e-4
+
+
 def _best_point(
-    couplings: Couplings, queue: Seeds, try_all: Array, most_steps: int
+    couplings: Couplings, queue: Seeds, try_all: Array, most_steps: int, symmetric: bool
 ) -> tuple[Point, Array, Array]:
     tolerance = residual_tolerance(couplings)
     ceiling = mean_field_free_energy(couplings, best_order(couplings)) + tolerance / 100
@@ -106,10 +114,11 @@ def _best_point(
         point = search(couplings, seed, jnp.minimum(_STEPS_PER_SEED, most_steps - steps))
         # The renormalisation drops a level only where the ground state has no use for it.
         complete = point.independent | negligible | (projected & couplings.temperature.cold)
+        is_unstable = ~point.stable | (point.free_energy > ceiling)
         verdict = jnp.select(
             [
                 ~(point.residual <= tolerance),
-                ~point.stable | (point.free_energy > ceiling),
+                jnp.where(symmetric, _is_ordered(couplings, point.bath), is_unstable),
                 ~complete,
             ],
             [NOT_STATIONARY, UNPHYSICAL, FEWER_LEVELS],
@@ -152,10 +161,15 @@ def _estimates(couplings: Couplings, bath: Branch) -> dict[str, Estimate]:
 
 
 @jax.jit
-def solve_rung(couplings: Couplings, queue: Seeds, try_all: bool, most_steps: int) -> Rung:
-    """Stops at the first physical point, or with `try_all` takes the one of lowest free energy."""
+def solve_rung(
+    couplings: Couplings, queue: Seeds, try_all: bool, most_steps: int, symmetric: bool
+) -> Rung:
+    """Stops at the first physical point, or with `try_all` takes the one of lowest free energy.
+
+    With `symmetric`, a point without a condensate counts as physical, and no other does.
+    """
     frozen, unit = _for_searching(couplings)
-    point, verdict, steps = _best_point(frozen, queue, jnp.asarray(try_all), most_steps)
+    point, verdict, steps = _best_point(frozen, queue, jnp.asarray(try_all), most_steps, symmetric)
     verdict = jnp.where((couplings.J == 0) & jnp.isfinite(point.free_energy), PHYSICAL, verdict)
     parameters = couplings.in_units_of(unit), point.bath
     no_step = jnp.zeros(len(functional.directions(len(point.bath.h)).h))

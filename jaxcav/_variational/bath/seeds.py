@@ -17,7 +17,7 @@ _HIGHEST_SITE_LEVEL = 100.0
 _MOST_RENORMALISATIONS, _SETTLED = 80, 2e-3
 
 
-def _boltzmann(energies: Float[Array, " level"], couplings: Couplings) -> Float[Array, " level"]:
+def boltzmann(energies: Float[Array, " level"], couplings: Couplings) -> Float[Array, " level"]:
     return jax.nn.softmax(-jnp.minimum(couplings.beta, 1e9) * energies)
 
 
@@ -28,7 +28,7 @@ def _important(branch: Branch, levels: int, couplings: Couplings, by_energy: boo
     if not by_energy:
         gaps = jnp.abs(h[:, None] - h) + 1 / couplings.beta + couplings.J
         reach = (b**2 + b.T**2) * (couplings.J / gaps) ** 2 * (1 - np.eye(len(h)))
-        once = _boltzmann(h, couplings) @ reach
+        once = boltzmann(h, couplings) @ reach
         keep = jnp.sort(jax.lax.top_k((once + 4 * once @ reach).at[0].set(jnp.inf), levels)[1])
     return Branch(jnp.diag(h[keep]), b[keep][:, keep])
 
@@ -38,7 +38,7 @@ def grown(couplings: Couplings, bath: Branch, levels: int, by_energy: bool = Fal
     site, others = bare_site(couplings), max(couplings.c - 1, 1)
     while True:
         unit = jnp.eye(len(bath.h))
-        mean = _boltzmann(jnp.diag(bath.h), couplings) @ jnp.diag(bath.b) * unit
+        mean = boltzmann(jnp.diag(bath.h), couplings) @ jnp.diag(bath.b) * unit
         crowd = Branch(bath.h, np.sqrt(others) * (bath.b - mean) + others * mean)
         both = Branch(joined(site, crowd, couplings.J), jnp.kron(site.b, unit))
         if len(both.h) >= levels:

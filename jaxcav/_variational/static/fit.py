@@ -61,15 +61,40 @@ def _descend(
     return jax.lax.while_loop(lambda carry: carry[-1], step, carry)[:4]
 
 
+@jax.jit
+def growth(couplings: Couplings, symmetric: StaticAnsatz) -> Float[Array, ""]:
+    """(c - 1) λ. Along tables of charge ±1, the Hessian of βf / c is one minus the recursion."""
+    size = len(symmetric.phi)
+    site, steps = Site.of(couplings, size), np.eye(size)[:-1, :, None] * np.eye(size, k=1)
+    steps = (steps + steps.swapaxes(1, 2)) / np.sqrt(2)
+
+    def loss(amounts: Array) -> Array:
+        moved = StaticAnsatz(symmetric.phi + jnp.tensordot(amounts, steps, 1))
+        return reduced_free_energy(site, moved, couplings.c) / couplings.c
+
+    _, curve = jax.linearize(jax.grad(loss), jnp.zeros(size - 1))
+    return 1 - jnp.linalg.eigvalsh(jax.lax.map(curve, jnp.eye(size - 1)))[0]
+
+
 @functools.partial(jax.jit, static_argnames=("optimizer", "max_steps", "tolerance"))
 def fit(
-    couplings: Couplings, start: StaticAnsatz, optimizer: Any, max_steps: int, tolerance: float
+    couplings: Couplings,
+    start: StaticAnsatz,
+    optimizer: Any,
+    max_steps: int,
+    tolerance: float,
+    symmetric: bool,
 ) -> Fit:
     c, size = couplings.c, len(start.phi)
     site = Site.of(couplings, size)
     frozen, first = jax.lax.stop_gradient((site, start.phi))
+    allowed = jnp.where(symmetric, np.eye(size), 1.0)
     phi, gradient_norm, steps, history = _descend(
-        functools.partial(_loss, c, frozen), first, optimizer or optax.lbfgs(), max_steps, tolerance
+        lambda phi: _loss(c, frozen, phi * allowed),
+        first * allowed,
+        optimizer or optax.lbfgs(),
+        max_steps,
+        tolerance,
     )
     # Signs are a gauge, (-1)^(n₊ - n₋), or rounding in the far tail.
     phi = jnp.abs(phi + phi.T) / jnp.linalg.norm(phi + phi.T)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from scipy.special import gammaln
 
 from ..._model.precision import Scalar, float64, to_numpy
+from ..._model.records import stored
 from ..couplings import Couplings
 from ..mean_field import best_order
 from ..stationary import Thermodynamics
@@ -38,6 +39,7 @@ def _scaled(table: Table, log_factor: Table) -> tuple[Table, Float[Array, ""]]:
     return table * jnp.exp(jnp.minimum(log_factor - peak, _LARGEST_LOG)), peak
 
 
+@stored("StaticAnsatz")
 class StaticAnsatz(eqx.Module):
     """The table ρ(n₊, n₋), stored as `phi = ρ sqrt(n₊! n₋! / (βJ)^(n₊ + n₋))`.
 

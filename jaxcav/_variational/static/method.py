@@ -17,15 +17,17 @@ from ..._model.checks import (
     suggests_keywords,
     whole_number,
 )
-from ..._model.hamiltonian import BoseHubbard, checked_problem, typical_jumps
+from ..._model.hamiltonian import BoseHubbard, typical_jumps, uniform_problem
 from ..._model.memory import require_memory
 from ..._model.precision import Scalar, float64, known, to_numpy
-from ..._results.method import Check, Method, Request
+from ..._model.records import stored
+from ..._results.estimate import exact
+from ..._results.method import Check, Method, Request, Symmetric
 from ..._results.solution import Solution
 from ..couplings import Couplings
 from ..mean_field import best_order
 from ..stationary import solution
-from .fit import fit
+from .fit import fit, growth
 from .functional import Site, StaticAnsatz, Table, reduced_free_energy
 
 # Few sizes, so that nearby parameters share their compiled code.
@@ -56,6 +58,7 @@ def _start(couplings: Couplings, max_jumps: int, old: StaticAnsatz | None) -> St
     )
 
 
+@stored("Static")
 class Static(Method):
     """The paper's static approximation, fitted by descent on the Bethe free energy.
 
@@ -122,7 +125,7 @@ class Static(Method):
     def init(self, model: BoseHubbard, beta: Scalar) -> StaticAnsatz:
         """A starting ansatz for `free_energy`, from which either phase can be reached."""
         with float64(model, beta):
-            model, beta = checked_problem(model, beta)
+            model, beta = uniform_problem("The pure layer", model, beta)
             require_finite(beta, "Static")
             size = self._table_sizes(model, beta)[0]
             return to_numpy(self._start(Couplings.of(model, beta), size))
@@ -136,7 +139,7 @@ class Static(Method):
         any norm. Only its symmetric part counts: over other tables there is no minimum.
         """
         with float64(model, beta, ansatz):
-            model, beta = checked_problem(model, beta)
+            model, beta = uniform_problem("The pure layer", model, beta)
             require_finite(beta, "Static")
             couplings = Couplings.of(model, beta)
             if not isinstance(ansatz, StaticAnsatz):
@@ -150,7 +153,12 @@ class Static(Method):
                 ansatz = StaticAnsatz.from_rho(rho, couplings.beta * couplings.J)
             return to_numpy(_free_energy(couplings, ansatz))
 
-    def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
+    def _symmetric(self, request: Request) -> Symmetric:
+        found, checks = self._solve(request, symmetric=True)
+        value = growth(Couplings.of(request.model, request.beta), found.state)
+        return Symmetric(exact(value), to_numpy(found.density), found.occupation.value[-1], checks)
+
+    def _solve(self, request: Request, symmetric: bool = False) -> tuple[Solution, list[Check]]:
         model, beta = request.model, request.beta
         require_finite(beta, "Static")
         couplings, old = Couplings.of(model, beta), request.init and request.init.state
@@ -158,7 +166,9 @@ class Static(Method):
         max_jumps = next(sizes)
         while True:
             start = self._start(couplings, max_jumps, old)
-            result = fit(couplings, start, self.optimizer, self.max_steps, self.tolerance)
+            result = fit(
+                couplings, start, self.optimizer, self.max_steps, self.tolerance, symmetric
+            )
             record = known((result.tail, result.gradient_norm, result.steps))
             tail, norm, steps = record or (0.0, 0.0, self.max_steps)
             if (

@@ -1,0 +1,56 @@
+"""Phase boundaries and correlations: `speed`, or the `agreement` of `Population` and `Bath`."""
+
+import argparse
+
+import jax
+import numpy as np
+from common import point, table_head, table_row, timed
+
+import jaxcav as jc
+
+KEYS = jax.random.split(jax.random.key(0), 4)
+
+
+def speed() -> None:
+    """Times include compilation."""
+    table_head("task", "result", "seconds")
+    model, beta = point("B")
+    free = jc.BoseHubbard(model.lattice, J=model.J, mu=model.mu, n_max=7)
+    lobes, seconds = timed(
+        lambda: [jc.mott_lobe(free, jc.Bath(3), n, beta=np.inf, points=34) for n in (1, 2, 3)]
+    )
+    tips = ", ".join(f"{lobe.tip_J.item():.5f} at {lobe.tip_mu.item():.3f}" for lobe in lobes)
+    table_row("three lobes, 102 points, `Bath(3)`", tips, seconds)
+    call = {"vary": "J", "bracket": (0.05, 0.06), "beta": beta}
+    root, seconds = timed(jc.critical, model, jc.Population(), key=KEYS[0], **call)
+    table_row("J_c at the mu and beta of B, `Population()`", root, seconds)
+    table_row("the same, `Bath(3)`", *timed(jc.critical, model, jc.Bath(3), **call))
+
+
+def agreement() -> None:
+    table_head("point", "quantity", "largest gap", "error there", "largest gap / error")
+    for name in "ABC":
+        model, beta = point(name)
+        sampled = jc.solve(model, jc.Population(), beta=beta, key=KEYS[0])
+        bath, tau = jc.solve(model, jc.Bath(3), beta=beta), [0, 1, 3, 8, beta / 2, -8, -3, -1]
+        for measure, where in (jc.green, tau), (jc.density_matrix, range(1, 7)):
+            found = measure(sampled, where, key=KEYS[1])
+            gap = np.abs(found.value - measure(bath, where).value)
+            worst = gap.argmax()
+            table_row(
+                name, measure.__name__, gap[worst], found.error[worst], max(gap / found.error)
+            )
+            print(found[4], sampled.order_parameter.value**2, file=__import__("sys").stderr)
+        if name == "A":
+            table_row(name, "gaps", jc.gaps(sampled, key=KEYS[2]), jc.gaps(bath), "")
+    model = jc.BoseHubbard(jc.Bethe(4), J=0.02, mu=0.06, n_max=5)
+    call = {"vary": "mu", "bracket": (0.055, 0.075), "beta": 50.0, "key": KEYS[3]}
+    table_head("method", "mu_c at J = 0.02, βJ = 1")
+    for method in jc.Population(), jc.Bath(3):
+        table_row(method, jc.critical(model, method, **call))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["speed", "agreement"])
+    {"speed": speed, "agreement": agreement}[parser.parse_args().part]()

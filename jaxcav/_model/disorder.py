@@ -1,0 +1,87 @@
+"""Laws from which the mu of every site, or the J of every edge, is drawn."""
+
+import equinox as eqx
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from .checks import real_array, suggests_keywords
+from .records import stored
+
+
+@stored("Disorder")
+class Disorder(eqx.Module):
+    """A distribution, to pass as `mu` or `J` on `Bethe(c)`. Draws are independent.
+
+    Args:
+        values: The possible values. A large sample stands for any law.
+        weights: Their relative probabilities; equal by default.
+    """
+
+    law: str = eqx.field(static=True)
+    values: Float[np.ndarray, " value"]
+    weights: Float[np.ndarray, " value"]
+
+    @suggests_keywords
+    def __init__(
+        self, values: ArrayLike | list[float], weights: ArrayLike | list[float] | None = None
+    ) -> None:
+        self.law, self.values = "discrete", np.asarray(real_array("values", values, ndim=1))
+        shares = (
+            np.ones_like(self.values) if weights is None else real_array("weights", weights, ndim=1)
+        )
+        if not len(self.values) or len(shares) != len(self.values):
+            raise ValueError(
+                f"values has {len(self.values)} entries and weights {len(shares)}. Pass at least "
+                "one value, and a weight for each."
+            )
+        if shares.min() < 0 or shares.sum() == 0:
+            raise ValueError(f"weights must not be negative or all zero, but they are {shares}.")
+        self.weights = np.asarray(shares / shares.sum())
+
+    @staticmethod
+    def _named(law: str, **parameters: float) -> "Disorder":
+        disorder = Disorder([float(real_array(name, x)) for name, x in parameters.items()])
+        object.__setattr__(disorder, "law", law)
+        return disorder
+
+    @staticmethod
+    def uniform(low: float, high: float) -> "Disorder":
+        """The box from `low` to `high`."""
+        disorder = Disorder._named("uniform", low=low, high=high)
+        if high < low:
+            raise ValueError(f"high={high} is below low={low}. Swap them.")
+        return disorder
+
+    @staticmethod
+    def normal(mean: float, std: float) -> "Disorder":
+        """A Gaussian with standard deviation `std`."""
+        disorder = Disorder._named("normal", mean=mean, std=std)
+        if std < 0:
+            raise ValueError(f"std must not be negative, but it is {std}.")
+        return disorder
+
+    def _quantile(self, share: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "..."]:
+        if self.law == "uniform":
+            return self.values[0] + share * (self.values[1] - self.values[0])
+        if self.law == "normal":
+            return self.values[0] + self.values[1] * np.clip(ndtri(share), -40, 40)
+        order = np.argsort(self.values)
+        order = order[self.weights[order] > 0]
+        return self.values[order[np.searchsorted(self.weights[order].cumsum()[:-1], share)]]
+
+    def __repr__(self) -> str:
+        if self.law != "discrete":
+            return f"Disorder.{self.law}({self.values[0]}, {self.values[1]})"
+        if len(self.values) > 6:
+            return f"Disorder({len(self.values)} values)"
+        return f"Disorder({self.values.tolist()}, {self.weights.tolist()})"
+
+
+def quantile(parameter: "Disorder | ArrayLike", share: ArrayLike) -> Float[np.ndarray, "..."]:
+    """Also of a plain number."""
+    shares = np.asarray(share, float)
+    if isinstance(parameter, Disorder):
+        return parameter._quantile(shares)
+    return np.full(shares.shape, parameter)

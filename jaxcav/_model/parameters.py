@@ -1,0 +1,69 @@
+"""Checking parameters that may differ from site to site, or from edge to edge."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .checks import real_array
+from .disorder import Disorder
+from .lattices import Bethe, Graph
+from .precision import known
+
+
+def _in_order(name: str, values: Mapping, graph: Graph) -> list[Any]:
+    """A dictionary by label, or by pair of labels for J, as a list."""
+    wanted: list[Any] = list(graph.labels)
+    if name == "J":
+        pairs = [(graph.labels[i], graph.labels[j]) for i, j in graph.edges]
+        wanted = [
+            pair[::-1] if pair not in values and pair[::-1] in values else pair for pair in pairs
+        ]
+    for label in wanted:
+        if label not in values:
+            raise ValueError(f"{name} has no entry for {label!r}. Give one for each.")
+    for label in values.keys() - set(wanted):
+        raise ValueError(f"{name} has an entry for {label!r}, which is extra. Remove it.")
+    return [values[label] for label in wanted]
+
+
+def parameter(name: str, value: Any, lattice: Bethe | Graph) -> Any:
+    """J, mu, U or the potential as an array, or as the `Disorder` that it is."""
+    own = int(name == "potential")
+    if isinstance(value, Disorder):
+        if name not in ("J", "mu"):
+            raise TypeError(f"Only mu and J can be a Disorder. Put a random {name} on a Graph.")
+        if isinstance(lattice, Graph):
+            raise TypeError(
+                f"On a Graph, {name} cannot be a Disorder. Draw an array and pass that."
+            )
+        return value
+    if hasattr(value, "rvs") or callable(value):
+        raise TypeError(f"{name} must be numbers. For a distribution, pass a Disorder.")
+    if isinstance(lattice, Bethe):
+        return real_array(name, value, ndim=own)
+    if isinstance(value, Mapping):
+        value = _in_order(name, value, lattice)
+    array = real_array(name, value, ndim=None)
+    count, place = (len(lattice.edges), "edge") if name == "J" else (lattice.n_sites, "site")
+    if array.ndim != own and (array.ndim != own + 1 or len(array) != count):
+        one = "one row of energies" if own else "one number"
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the graph has {count} {place}s. Pass {one}, or "
+            f"one for each {place}."
+        )
+    return array
+
+
+def require_forward_hopping(J: Float[Array, "..."] | Disorder) -> None:
+    values = J._quantile(0.0) if isinstance(J, Disorder) else known(J)
+    if values is None or np.all(values >= 0):
+        return
+    entry = f"J[{np.argmin(values)}] is" if np.ndim(values) else "it is"
+    raise ValueError(
+        f"J must not be negative, but {'it reaches' if isinstance(J, Disorder) else entry} "
+        f"{np.min(values)}: every jump carries a factor J, so trajectories would have negative "
+        "weights. On a tree, a → -a on some of the sites flips the sign of J and leaves the "
+        "thermodynamics alone, so pass abs(J)."
+    )

@@ -1,0 +1,93 @@
+"""Objects as nested dictionaries of arrays and text, which is what files hold of them.
+
+A file names each class by the name given to `stored`, and its parts by their field names. Both
+belong to the file format: after a change to either, `decode` must still accept the old ones.
+"""
+
+import ast
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Class = TypeVar("Class", bound=type)
+KIND = "kind"
+_CLASSES: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
+
+
+def stored(name: str) -> Callable[[Class], Class]:
+    def register(cls: Class) -> Class:
+        _CLASSES[name], _NAMES[cls] = cls, name
+        return cls
+
+    return register
+
+
+def _field_names(cls: Any) -> tuple[str, ...]:
+    return getattr(cls, "_fields", None) or tuple(x.name for x in dataclasses.fields(cls))
+
+
+def _literal(x: Any) -> Any:
+    """`x` as something that `ast.literal_eval` reads back. Other objects become their text."""
+    if isinstance(x, tuple):
+        return tuple(map(_literal, x))
+    x = x.item() if isinstance(x, np.generic) else x
+    return x if type(x) in (type(None), bool, int, float, str, bytes) else str(x)
+
+
+def encode(x: Any) -> Any:
+    if type(x) in _NAMES:
+        return {KIND: _NAMES[type(x)]} | {k: encode(getattr(x, k)) for k in _field_names(type(x))}
+    if isinstance(x, dict):
+        return {KIND: "dict"} | {name: encode(value) for name, value in x.items()}
+    if isinstance(x, np.ndarray | np.generic | jax.Array):
+        return np.asarray(x)
+    if isinstance(x, bool | int | float | str):
+        return x
+    if type(x) is tuple:
+        return {KIND: "tuple", "text": repr(_literal(x))}
+    # An optimiser is code and a mesh is hardware. Neither bears on the results.
+    return {KIND: "none"} if x is None else {KIND: "none", "was": type(x).__name__}
+
+
+def decode(record: Any) -> Any:
+    if not isinstance(record, dict):
+        return record[()] if isinstance(record, np.ndarray) else record
+    kind = record[KIND]
+    if kind == "none":
+        return None
+    if kind == "tuple":
+        return ast.literal_eval(record["text"])
+    parts = {name: decode(value) for name, value in record.items() if name != KIND}
+    if kind == "dict":
+        return parts
+    cls = _CLASSES[kind]
+    if issubclass(cls, tuple):
+        return cls(**parts)
+    instance = object.__new__(cls)  # constructors choose and convert, and that has been done
+    for name in _field_names(cls):
+        object.__setattr__(instance, name, parts[name])
+    return instance
+
+
+def described(x: Any) -> dict[str, Any]:
+    """`x` as a flat dictionary of JSON values, by which to tell whether two calls are the same."""
+
+    def flatten(name: str, record: Any) -> dict[str, Any]:
+        if not isinstance(record, dict):
+            return {name: np.asarray(record).tolist()}
+        parts = (flatten(f"{name}.{k}" if k != KIND else name, v) for k, v in record.items())
+        return {k: v for part in parts for k, v in part.items()}
+
+    return {name[1:]: value for name, value in flatten("", encode(x)).items() if name}
+
+
+def first_difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+    """Settings that only `new` has were added by a later release, and count as unchanged."""
+    for name, value in old.items():
+        if repr(new.get(name)) != repr(value):
+            return f"{name} is {str(value)[:60]} there and {str(new.get(name))[:60]} here"
+    return None

@@ -1,0 +1,68 @@
+"""Connected correlations in imaginary time, from the spectrum of a Gibbs state."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from ..gibbs import Spectrum
+
+_OCCUPIED = 1e-15
+
+
+class Transitions(NamedTuple):
+    """Matrix elements from the occupied states to all, with what their kernel needs.
+
+    `shares` is 1/2 for a pair of occupied states, which is listed in both directions.
+    """
+
+    elements: Float[np.ndarray, "operator pair"]
+    energies: Float[np.ndarray, " pair"]
+    source_weights: Float[np.ndarray, " pair"]
+    target_weights: Float[np.ndarray, " pair"]
+    shares: Float[np.ndarray, " pair"]
+    means: Float[np.ndarray, " operator"]
+
+
+def occupied(spectrum: Spectrum) -> Float[np.ndarray, "state occupied"]:
+    return np.asarray(spectrum.vectors[:, spectrum.weights > _OCCUPIED])
+
+
+def transitions(
+    spectrum: Spectrum, applied: Float[np.ndarray, "operator state occupied"]
+) -> Transitions:
+    """`applied` holds the transposed operators acting on `occupied(spectrum)`."""
+    energies, vectors, weights = map(np.asarray, spectrum)
+    elements, count = applied.swapaxes(1, 2) @ vectors, applied.shape[-1]
+    # Most pairs are forbidden by charge, or have no weight.
+    heavier = np.maximum.outer(weights[:count], weights)
+    source, target = np.nonzero(np.max(elements**2, axis=0) * heavier > 1e-26)
+    return Transitions(
+        elements[:, source, target],
+        energies[target] - energies[source],
+        weights[source],
+        weights[target],
+        np.where(target < count, 0.5, 1.0),
+        np.diagonal(elements, axis1=1, axis2=2) @ weights[:count],
+    )
+
+
+def correlations(
+    blocks: list[Transitions], transposed: Int[np.ndarray, " operator"], omega: float, beta: float
+) -> Complex[np.ndarray, "operator operator"]:
+    """∫ dτ exp(iωτ) ⟨A(τ) B(0)⟩. `transposed` gives the place of each operator's transpose."""
+    total = 0j
+    for elements, energies, source, target, shares, _ in blocks:
+        if omega:
+            kernel = (source - target) / (energies - 1j * omega)
+        elif np.isinf(beta):
+            kernel = np.where(source > target, source, 0) / np.where(source > target, energies, 1)
+        else:
+            phase = np.maximum(beta * np.abs(energies), 1e-30)
+            kernel = -np.maximum(source, target) * beta * np.expm1(-phase) / phase
+        half = (elements * (shares * kernel.real)) @ elements.T
+        if omega:
+            half = half + 1j * ((elements * (shares * kernel.imag)) @ elements.T)
+        total = total + half[:, transposed] + half[:, transposed].conj().T
+    means = np.sum([block.means for block in blocks], axis=0)
+    return total - (0 if omega or np.isinf(beta) else beta) * np.outer(means, means)

@@ -1,0 +1,191 @@
+"""Green functions and spatial correlations of a solution."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Int, PRNGKeyArray
+
+from .._model.checks import real_array, suggests_keywords
+from .._model.hamiltonian import is_uniform
+from .._model.lattices import Graph
+from .._model.precision import float64
+from .._results.estimate import Estimate, exact
+from .._results.propagators import Gaps, Propagator, Spectrum
+from .._results.solution import Solution
+from .solve import report, require_numbers, warn
+
+
+def _checked(task: str, solution: Solution, *inputs: Any) -> Solution:
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution from solve, not a {type(solution).__name__}.")
+    require_numbers(task, solution, inputs)
+    if np.ndim(solution.beta):
+        raise ValueError(f"{task} takes one solution, and this is a batch. Solve each point alone.")
+    if not np.all(np.isfinite(solution.density.value)):
+        raise ValueError(f"solution holds no numbers, so {task} has none. See its warnings.")
+    if not solution.converged:
+        warn(f"{task} was given a solution that has not converged. See its warnings.")
+    return solution
+
+
+def _uniform(task: str, solution: Solution) -> Solution:
+    if isinstance(solution, Solution) and not is_uniform(solution.model):
+        raise TypeError(f"{task} needs a solution on Bethe(c) without disorder. Use green instead.")
+    return solution
+
+
+def _propagator(task: str, solution: Solution, key: Any, *inputs: Any) -> Propagator:
+    return _checked(task, solution, key, *inputs).method._propagator(solution, key)
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    array = np.asarray(real_array(name, values, ndim=None))
+    if array.size == 0:
+        raise ValueError(f"{name} is empty. Pass at least one value.")
+    return array
+
+
+def _whole_numbers(name: str, values: Any) -> Int[np.ndarray, "..."]:
+    array = _numbers(name, values)
+    if np.any(array != array.round()):
+        raise ValueError(f"{name} must be whole numbers, not {array[array != array.round()][0]}.")
+    return array.astype(int)
+
+
+def _shaped(estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
+    return jax.tree.map(lambda x: np.reshape(x, np.shape(x)[:-1] + shape)[()], estimate)
+
+
+@suggests_keywords
+def green(
+    solution: Solution, tau: ArrayLike | list[float], *, key: PRNGKeyArray | None = None
+) -> Estimate:
+    """The on-site Green function G(τ) = ⟨T a(τ) a†(0)⟩, condensate included.
+
+    Args:
+        solution: From `solve`.
+        tau: Times strictly between -β and β. Zero means 0⁺, where G = 1 + n. On a `Graph` the
+            result has a site axis before theirs.
+        key: For `Population`, which measures for as many sweeps again as the solution did.
+    """
+    with float64(solution, tau):
+        propagator = _propagator("green", solution, key, tau)
+        times = _numbers("tau", tau)
+        if np.abs(times).max() >= solution.beta:
+            raise ValueError(
+                f"tau must lie strictly between -beta and beta = {solution.beta:g}, but it holds "
+                f"{times.flat[np.abs(times).argmax()]:g}. G has period beta, so shift it by that."
+            )
+        values, checks = propagator.at(times.ravel())
+    report(checks)
+    return _shaped(values, times.shape)
+
+
+@suggests_keywords
+def matsubara(
+    solution: Solution, n: ArrayLike | list[int], *, key: PRNGKeyArray | None = None
+) -> Estimate:
+    """G(iω) = ∫ dτ exp(iωτ) G(τ) from 0 to β, at the frequencies ω = 2πn/β.
+
+    The values are complex and tend to i/ω. The one at n = 0 includes the condensate's β⟨a⟩².
+    """
+    with float64(solution, n):
+        propagator = _propagator("matsubara", solution, key, n)
+        indices = _whole_numbers("n", n)
+        if np.isinf(solution.beta):
+            raise ValueError(
+                "At beta=inf there are no Matsubara frequencies. Solve at a finite beta, or take "
+                "the poles from spectrum: G(iω) = Σ weights / (energies - iω)."
+            )
+        values, checks = propagator.matsubara(indices.ravel())
+    report(checks)
+    return _shaped(values, indices.shape)
+
+
+@suggests_keywords
+def spectrum(solution: Solution) -> Spectrum:
+    """The real-frequency poles of G, as `energies` and `weights`, without the condensate.
+
+    A few poles stand for each continuous band, so only their moments can be trusted.
+    """
+    with float64(solution):
+        return _propagator("spectrum", _uniform("spectrum", solution), jax.random.key(0)).spectrum()
+
+
+@suggests_keywords
+def gaps(solution: Solution, *, key: PRNGKeyArray | None = None) -> Gaps:
+    """The `particle` and `hole` gaps of the on-site spectrum, which stay open at the transition.
+
+    `Population` fits the paper's flat band to G(τ). The other methods give their lowest poles.
+    """
+    with float64(solution):
+        values, checks = _propagator("gaps", _uniform("gaps", solution), key).gaps()
+    report(checks)
+    return values
+
+
+@suggests_keywords
+def density_matrix(
+    solution: Solution,
+    distances: ArrayLike | list[int] | None = None,
+    *,
+    origin: Hashable | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Estimate:
+    """The one-particle density matrix.
+
+    Args:
+        solution: From `solve`.
+        distances: On `Bethe(c)`, the d at which to give ρ_d = ⟨a†_0 a_d⟩. ρ_0 is the density.
+        origin: On a `Graph`, the label of a site. The result is ⟨a†_origin a_j⟩ for every site j.
+        key: For `Population`.
+    """
+    with float64(solution, distances):
+        lattice = _checked("density_matrix", solution, key, distances).model.lattice
+        on_graph = isinstance(lattice, Graph)
+        if (distances is None, origin is None) != (on_graph, not on_graph):
+            raise TypeError(
+                "On a Graph, sites at one distance differ. Pass origin=site and no distances."
+                if on_graph
+                else "On Bethe(c) all sites are alike. Pass distances and no origin."
+            )
+        if on_graph:
+            row, checks = solution.method._density_matrix_from(solution, lattice.index(origin), key)
+            report(checks)
+            return row
+        steps = _whole_numbers("distances", distances)
+        longest = 1 if lattice.c == 1 else np.inf
+        if steps.min() < 0 or steps.max() > longest:
+            raise ValueError(
+                f"distances must not be negative, nor above 1 on the dimer, but they run from "
+                f"{steps.min()} to {steps.max()}."
+            )
+        beyond, checks = solution.method._density_matrix(solution, max(int(steps.max()), 1), key)
+    report(checks)
+    return jax.tree.map(lambda *parts: np.append(*parts)[steps], solution.density, beyond)
+
+
+@suggests_keywords
+def correlation_length(solution: Solution, *, key: PRNGKeyArray | None = None) -> Estimate:
+    """ξ in ρ_d - ⟨a⟩² ~ exp(-d/ξ) at large d.
+
+    It grows to 1 / ln(c - 1) at the transition. It stays there in the superfluid, where turning
+    the phase of the condensate is a mode with (c - 1) λ = 1.
+    """
+    with float64(solution):
+        c = _checked(
+            "correlation_length", _uniform("correlation_length", solution), key
+        ).model.lattice.c
+        if c == 1:
+            raise ValueError("The dimer has no long distances. Use Bethe(c) with c of at least 2.")
+        decay, checks = solution.method._decay(solution, key)
+    report(checks)
+    if decay.value == 0:
+        return exact(0.0)
+    length = -1 / np.log(decay.value) if decay.value < 1 - 1e-9 else np.inf
+    return Estimate(
+        np.float64(length), length**2 * decay.error / decay.value if decay.error else 0.0
+    )

@@ -1,0 +1,136 @@
+"""Tuning mu to a given density."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._model.checks import positive_number, suggests_keywords
+from .._model.disorder import Disorder, quantile
+from .._model.hamiltonian import BoseHubbard, checked_problem, link_hopping, varied
+from .._model.lattices import Graph
+from .._model.precision import Scalar
+from .._results.estimate import Estimate
+from .._results.method import Method
+from .._results.solution import Solution
+from .roots import Keys, Trials
+from .solve import checked_method, require_numbers, solved, warn
+
+Result = TypeVar("Result")
+# A density is reached to the first. A plateau ends where it has moved by the second.
+_REACHED, _PLATEAU_EDGE = 1e-9, 1e-6
+
+
+def checked_density(model: BoseHubbard, density: Any) -> float:
+    density = positive_number("density", density)
+    if not model._chooses_n_max and density >= model.n_max:
+        raise ValueError(f"density must be below n_max={model.n_max}, not {density}. Raise n_max.")
+    return density
+
+
+class Filling(Generic[Result]):
+    """The search in mu. `evaluate` returns anything with a `density`."""
+
+    def __init__(
+        self, model: BoseHubbard, beta: float, target: float, evaluate: Callable[[float], Result]
+    ) -> None:
+        self.model, self.target = model, target
+        lattice, U = model.lattice, float(np.mean(model.U))
+        if isinstance(lattice, Graph):
+            band = float(link_hopping(lattice, model.J).sum()) / lattice.n_sites
+        else:
+            band = lattice.c * float(quantile(model.J, 0.5))
+        self.scale = band + 1 / beta + 0.05 * abs(U) or 1.0
+        is_plain = model.potential is None and model.n_max > 1 and U > 0
+        # The middle of the atomic plateau, which hopping lowers.
+        self.start = U * (target - 0.5) - band / 2 if is_plain else float(np.mean(model.mu))
+        self.ceiling = -band if model._chooses_n_max and U == 0 else np.inf
+        self.trials = Trials(evaluate, self._excess(0.0), _REACHED, hit=2.0)
+
+    def _excess(self, offset: float) -> Callable[[Any], Estimate]:
+        def excess(result: Any) -> Estimate:
+            density = result.density
+            if np.ndim(density.value):
+                density = result.diagnostics["mean_density"]
+            return Estimate(density.value - self.target - offset, density.error)
+
+        return excess
+
+    def _step(self, mu: float, count: int) -> float:
+        return min(
+            mu + np.sign(count) * self.scale * 2.0 ** (abs(count) - 2), (mu + self.ceiling) / 2
+        )
+
+    def _search(self, trials: Trials, start: float, tolerance: float) -> float:
+        bracket = trials.bracket(start, self._step)
+        if bracket is None:
+            raise ValueError(f"No mu gives density={self.target} for {self.model}. Change density.")
+        return trials.crossing(*bracket, tolerance * self.scale)
+
+    def plateau(self, mu: float) -> tuple[float, float] | None:
+        """The ends of the stretch around `mu` on which a noise-free density does not move."""
+        if self.target != round(self.target) or self.trials.at(mu).error > 0:
+            return None
+        sides = (mu + sign * 1e-3 * self.scale for sign in (-1, 1))
+        if all(self.trials.significant(side) for side in sides):
+            return None
+        low, high = (
+            self._search(dataclasses.replace(self.trials, excess=self._excess(x)), mu, 1e-5)
+            for x in (-_PLATEAU_EDGE, _PLATEAU_EDGE)
+        )
+        return low, high
+
+    def mu(self, start: float | None = None) -> float:
+        return self._search(self.trials, self.start if start is None else start, 1e-12)
+
+
+@suggests_keywords
+def at_density(
+    model: BoseHubbard,
+    method: Method,
+    density: float,
+    *,
+    beta: Scalar,
+    key: PRNGKeyArray | None = None,
+) -> Solution:
+    """The solution whose mu, in `solution.model.mu`, gives this density.
+
+    A deterministic method reaches it to 1e-9. In an incompressible lobe it returns the middle of
+    the range of mu that does. `Population` returns the first run within two errors of the density;
+    its errors are those at that mu. On a `Graph` the density is the mean over sites, and all their
+    mu are shifted together.
+    """
+    method, (_, beta) = checked_method(method), checked_problem(model, beta)
+    require_numbers("at_density", model, beta, density, key)
+    if isinstance(model.mu, Disorder):
+        raise TypeError(
+            "at_density cannot tune a mu that is a Disorder. Solve for several of them."
+        )
+    density, keys = checked_density(model, density), Keys(key)
+    profile = model.mu - np.mean(model.mu)
+
+    def evaluate(mu: float) -> Solution:
+        solution = solved(varied(model, mu=mu + profile), method, beta, keys())
+        if np.isnan(solution.density.value).any():
+            raise ValueError(
+                f"No density at mu={mu:g}: {' '.join(solution.diagnostics['warnings'])}"
+            )
+        return solution
+
+    filling = Filling(model, float(beta), density, evaluate)
+    mu = filling.mu()
+    if (ends := filling.plateau(mu)) and not filling.trials.significant(sum(ends) / 2):
+        mu = sum(ends) / 2
+    solution = filling.trials[mu]
+    complaints = solution.diagnostics["warnings"]
+    if abs(filling.trials.significant(mu)) > _PLATEAU_EDGE:
+        complaints += (
+            f"The density jumps across {density} at mu={mu:.8g}, and misses it there. "
+            "Two phases coexist at this density; change it, or lower beta.",
+        )
+    for complaint in complaints:
+        warn(complaint)
+    diagnostics = solution.diagnostics | {"warnings": complaints}
+    return dataclasses.replace(solution, converged=not complaints, diagnostics=diagnostics)

@@ -1,0 +1,146 @@
+"""Tracing a Mott lobe."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._model.checks import suggests_keywords, whole_number
+from .._model.hamiltonian import BoseHubbard, uniform_problem, varied
+from .._model.precision import Scalar
+from .._results.estimate import Estimate, exact
+from .._results.method import Check, Method
+from .._results.progress import progress_bar
+from .roots import Keys, Trials
+from .solve import checked_method, report, require_numbers
+from .transitions import excess, root_checks, shared_cutoff, symmetric
+
+if TYPE_CHECKING:
+    import xarray
+
+# Distances between the three points of a parabola through the tip, over the width of the lobe.
+_NOISY_SPACINGS, _EXACT_SPACINGS = (0.07,), (0.05, 0.01, 0.002)
+
+
+def _atomic_plateau(model: BoseHubbard, filling: int) -> tuple[float, float]:
+    """The mu at which an isolated site gains its last boson, and its next one."""
+    if not model._chooses_n_max and filling >= model.n_max:
+        raise ValueError(f"filling must be below n_max={model.n_max}, not {filling}. Raise n_max.")
+    extra = np.zeros(2) if model.potential is None else np.diff(model.potential)[filling - 1 :][:2]
+    low, high = float(model.U) * np.array([filling - 1, filling]) + extra
+    if low >= high:
+        raise ValueError(f"No mu favours filling={filling} in {model}. Raise U.")
+    return float(low), float(high)
+
+
+def _tip(
+    boundary: Callable[[float], Estimate], mu: float, spacing: float
+) -> tuple[Estimate, Estimate]:
+    """The place and the height of the top of a parabola through three fresh points."""
+    points = [boundary(mu + step * spacing) for step in (-1, 0, 1)]
+    heights, errors = (np.array([getattr(x, part) for x in points]) for part in ("value", "error"))
+    slope, curvature = np.array([-0.5, 0, 0.5]), np.array([1.0, -2, 1])
+    bend = curvature @ heights
+    shift = float(np.clip(-(slope @ heights) / bend, -2, 2)) if bend < 0 else 0.0
+    weights = np.array([0, 1, 0]) + slope * shift + curvature * shift**2 / 2
+    spread = np.linalg.norm((slope + shift * curvature) * errors) / abs(bend)
+    return (
+        Estimate(np.float64(mu + shift * spacing), np.float64(spacing * spread)),
+        Estimate(weights @ heights, np.float64(np.linalg.norm(weights * errors))),
+    )
+
+
+@suggests_keywords
+def mott_lobe(
+    model: BoseHubbard,
+    method: Method,
+    filling: int = 1,
+    *,
+    beta: Scalar,
+    points: int = 33,
+    key: PRNGKeyArray | None = None,
+    progress: bool | None = None,
+) -> "xarray.Dataset":
+    """The critical J along one lobe, and its tip.
+
+    Args:
+        model: Gives the lattice, U, the potential and any cutoff. Its J and mu are not used.
+        method: How to solve it.
+        filling: The number of bosons on a site in the lobe.
+        beta: The inverse temperature.
+        points: How many values of mu, evenly spaced from one end of the lobe to the other.
+        key: For `Population`, which takes about ten runs a point.
+        progress: As in `solve`.
+
+    Returns:
+        A dataset with `J`, `J_error` and `converged` along `mu`, and the scalars `tip_J`, `tip_mu`,
+        `tip_J_error`, `tip_mu_error` and `tip_converged`.
+    """
+    import xarray
+
+    method, keys = checked_method(method), Keys(key)
+    _, beta = uniform_problem("mott_lobe", model, beta)
+    require_numbers("mott_lobe", model, beta, key)
+    filling, c = whole_number("filling", filling, least=1), model.lattice.c
+    if c < 3:
+        raise ValueError(f"A Mott lobe by linear stability needs c of at least 3, not {c}.")
+    low, high = _atomic_plateau(model, filling)
+    grid = np.linspace(low, high, whole_number("points", points, least=3))
+
+    def guess(mu: float) -> float:
+        """Mean field, with the temperature in place of a gap that closes."""
+        gaps = np.hypot([mu - low, high - mu], 2 / beta)
+        return float(gaps.prod() / (c * (filling * gaps[1] + (filling + 1) * gaps[0])))
+
+    n_max = shared_cutoff((varied(model, mu=mu, J=guess(mu)), beta) for mu in (grid.mean(), high))
+    ratios: dict[float, float] = {}
+    checks: list[Check] = []
+
+    def boundary(mu: float) -> Estimate:
+        if guess(mu) == 0:
+            return exact(0.0)
+        at_mu = varied(model, mu=mu, n_max=n_max)
+        trials = Trials(lambda J: symmetric(varied(at_mu, J=J), method, beta, keys()), excess)
+        start = guess(mu) * (ratios[min(ratios, key=lambda x: abs(x - mu))] if ratios else 1.0)
+
+        def step(J: float, count: int) -> float:  # the stability is about proportional to J
+            factor = np.clip(float(trials[J].stability.value), 0.5, 2.0) ** -1.1
+            return J * factor * 1.002 ** (count * abs(count))
+
+        bracket = trials.bracket(start, step)
+        if bracket is None:
+            raise ValueError(f"No J makes {at_mu} a superfluid. Raise beta or n_max.")
+        root = trials.root(*bracket, 1e-8 * start, (start / 2, 2 * start))
+        ratios[mu] = float(root) / guess(mu)
+        checks.extend(root_checks(trials, root, "J"))
+        return root
+
+    values, converged = [], []
+    with progress_bar(progress, "Lobe", "point", len(grid)) as bar:
+        for mu in grid:
+            seen = len(checks)
+            values.append(boundary(mu))
+            converged.append(all(check.passed for check in checks[seen:]))
+            bar.update()
+    heights, errors = (np.array([getattr(x, part) for x in values]) for part in ("value", "error"))
+    fine, seen = np.linspace(low, high, 201)[1:-1], len(checks)
+    enhanced = np.interp(fine, sorted(ratios), [ratios[mu] for mu in sorted(ratios)])
+    tip_mu = tip_J = exact(fine[np.argmax(enhanced * [guess(mu) for mu in fine])])
+    for spacing in _NOISY_SPACINGS if errors.any() else _EXACT_SPACINGS:
+        tip_mu, tip_J = _tip(boundary, float(tip_mu), spacing * (high - low))
+    report(checks)
+    return xarray.Dataset(
+        {
+            "J": ("mu", heights),
+            "J_error": ("mu", errors),
+            "converged": ("mu", converged),
+            "tip_J": tip_J.value,
+            "tip_J_error": tip_J.error,
+            "tip_mu": tip_mu.value,
+            "tip_mu_error": tip_mu.error,
+            "tip_converged": all(check.passed for check in checks[seen:]),
+        },
+        coords={"mu": grid, "U": float(model.U), "beta": float(beta), "filling": filling},
+        attrs={"lattice": repr(model.lattice), "method": repr(method), "n_max": n_max},
+    )

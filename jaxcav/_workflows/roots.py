@@ -1,0 +1,107 @@
+"""Roots of functions that are costly, and may be noisy."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from scipy.optimize import brentq
+
+from .._model.checks import random_key
+from .._results.estimate import Estimate, exact
+
+Result = TypeVar("Result")
+# In standard errors: how near zero counts as a hit, and how far to each side the slope is probed.
+_HIT, _PROBE = 4.0, 12.0
+_CENTRAL_RUNS, _MOST_DOUBLINGS = 2, 40
+
+
+class Keys:
+    """A fresh key for each evaluation, or None throughout."""
+
+    def __init__(self, key: Any) -> None:
+        self._key, self._count = None if key is None else random_key(key), 0
+
+    def __call__(self) -> PRNGKeyArray | None:
+        self._count += 1
+        return None if self._key is None else jax.random.fold_in(self._key, self._count)
+
+
+@dataclasses.dataclass
+class Trials(Generic[Result]):
+    """A function's evaluations so far. `excess` takes from each result what should vanish.
+
+    An excess within `slack`, or within `hit` standard errors, counts as zero.
+    """
+
+    evaluate: Callable[[float], Result]
+    excess: Callable[[Result], Estimate]
+    slack: float = 0.0
+    hit: float = _HIT
+    results: dict[float, Result] = dataclasses.field(default_factory=dict)
+
+    def __getitem__(self, x: float) -> Result:
+        if x not in self.results:
+            self.results[x] = self.evaluate(x)
+        return self.results[x]
+
+    def at(self, x: float) -> Estimate:
+        return self.excess(self[x])
+
+    def significant(self, x: float) -> float:
+        value, error = float(self.at(x).value), float(self.at(x).error)
+        return 0.0 if abs(value) <= self.slack + self.hit * error else value
+
+    def bracket(
+        self, start: float, step: Callable[[float, int], float]
+    ) -> tuple[float, float] | None:
+        """Walks from `start` until the excess, which rises with x, changes sign.
+
+        `step(x, n)` is the next point in the direction of `n`, for the `|n|`-th time.
+        """
+        x, direction = start, -int(np.sign(self.significant(start)))
+        for count in range(1, _MOST_DOUBLINGS):
+            further = step(x, direction * count) if direction else x
+            if direction * self.significant(further) >= 0:
+                return x, further
+            x = further
+        return None
+
+    def crossing(self, first: float, second: float, tolerance: float) -> float:
+        """A point between two of opposite sign at which the excess counts as zero."""
+        return float(brentq(self.significant, first, second, xtol=tolerance, maxiter=200))  # pyright: ignore
+
+    def root(
+        self, low: float, high: float, tolerance: float, limits: tuple[float, float]
+    ) -> Estimate:
+        """The root between `low` and `high` with its statistical error. Probes keep to `limits`."""
+        x = self.crossing(low, high, tolerance)
+        noise = float(self.at(x).error)
+        if noise == 0:
+            return exact(x)
+        # The slope comes from a probe on each side. The value comes from fresh runs between them,
+        # which neither the curvature nor the choice of x can bias.
+        clear = [
+            y for y in self.results if abs(self.at(y).value - self.at(x).value) > _PROBE * noise
+        ]
+        reach = (limits[1] - limits[0]) / 2
+        if clear:
+            y = min(clear, key=lambda y: abs(y - x))
+            reach = _PROBE * noise * abs((y - x) / float(self.at(y).value - self.at(x).value))
+        sides = max(x - reach, limits[0]), min(x + reach, limits[1])
+        below, above = (self.at(side) for side in sides)
+        rise = float(above.value - below.value)
+        slope, slope_error = rise / (sides[1] - sides[0]), np.hypot(below.error, above.error) / rise
+        centre = float(np.clip(sides[0] - below.value / slope, *sides))
+        runs = []
+        for _ in range(_CENTRAL_RUNS):
+            self.results.pop(centre, None)
+            runs.append(self.at(centre))
+        shift = np.mean([run.value for run in runs]) / slope
+        error = np.linalg.norm([run.error for run in runs]) / len(runs) / slope
+        return Estimate(centre - shift, np.hypot(error, shift * slope_error))
+
+    def nearest(self, x: float) -> Result:
+        return self.results[min(self.results, key=lambda y: abs(y - x))]

@@ -1,0 +1,197 @@
+"""`scan`: a grid of points as one dataset."""
+
+import contextlib
+import itertools
+import json
+import os
+from collections.abc import Iterator
+from concurrent.futures import Executor, as_completed
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from .._model.checks import random_key, real_array
+from .._model.hamiltonian import BoseHubbard, checked_problem, varied
+from .._model.lattices import Graph
+from .._model.records import described
+from .._results.files import checked_path
+from .._results.method import Method
+from .._results.progress import progress_bar
+from .._results.solution import OBSERVABLES, ONE_SITE
+from .._version import __version__
+from .scan_file import FORMAT_VERSION, ScanFile, enter
+from .scan_points import Row, batch_size, solve_points
+from .solve import checked_method, require_numbers, warn
+
+if TYPE_CHECKING:
+    import xarray
+
+Axes = dict[str, Float[np.ndarray, "*value"]]
+_PARAMETERS = ("J", "mu", "U", "beta")
+
+
+def _checked_axes(axes: dict[str, Any]) -> Axes:
+    if unknown := [name for name in axes if name not in _PARAMETERS]:
+        raise TypeError(f"scan has no argument {unknown[0]!r}. Its axes are {_PARAMETERS}.")
+    if "beta" not in axes:
+        raise TypeError("scan needs beta. Pass a number, or an array to scan over.")
+    checked = {
+        k: np.asarray(real_array(k, x, ndim=None, finite=k != "beta")) for k, x in axes.items()
+    }
+    for name, values in checked.items():
+        if values.ndim > 1 or values.size == 0:
+            raise ValueError(
+                f"{name} must be a number or a flat array with values in it, but it has shape "
+                f"{values.shape}. scan forms the grid itself."
+            )
+    return checked
+
+
+def _with_shared_cutoff(model: BoseHubbard, axes: Axes) -> BoseHubbard:
+    """One n_max for all points, so that they share their compiled code and their axis of n."""
+
+    def cutoffs(choices: list[Any]) -> Iterator[int | None]:
+        for values in itertools.product(*choices):
+            point = dict(zip(axes, values, strict=True))
+            try:
+                beta = point.pop("beta")
+                yield checked_problem(varied(model, **point), beta)[0].n_max
+            except ValueError:  # this point will be marked as failed
+                yield None
+
+    if not model._chooses_n_max:
+        return model
+    needed = list(cutoffs([{x.min(), x.max()} for x in axes.values()]))
+    if None in needed:
+        needed = list(cutoffs([x.ravel() for x in axes.values()]))
+    return varied(model, n_max=max(filter(None, needed), default=model.n_max))
+
+
+def _blank(model: BoseHubbard, method: Method, axes: Axes, key: Any) -> "xarray.Dataset":
+    import xarray
+
+    sizes = {name: len(values) for name, values in axes.items() if values.ndim}
+    fixed = {name: getattr(model, name) for name in _PARAMETERS if name not in axes}
+    coords = {name: x for name, x in fixed.items() if isinstance(x, np.ndarray) and x.ndim == 0}
+    coords |= axes | {"n": np.arange(model.n_max + 1)}
+    sites = {"site": model.lattice.n_sites} if isinstance(model.lattice, Graph) else {}
+
+    def filled(value: Any, dtype: type, **more: int) -> tuple[list[str], np.ndarray]:
+        return [*sizes, *more], np.full([*sizes.values(), *more.values()], value, dtype)
+
+    variables = {}
+    for name in OBSERVABLES:
+        more = (sites if name in ONE_SITE else {}) | {"n": model.n_max + 1}
+        if name != "occupation":
+            del more["n"]
+        variables |= {name + part: filled(np.nan, float, **more) for part in ("", "_error")}
+    variables |= {name: filled(False, bool) for name in ("converged", "done")}
+    shape = {"lattice": model.lattice, "n_max": model.n_max, "potential": model.potential}
+    seed = None if key is None else jax.random.key_data(key)
+    call = shape | fixed | axes | {"axes": tuple(sizes), "method": method, "key": seed}
+    attrs = {
+        "jaxcav_version": __version__,
+        "jaxcav_scan_format": FORMAT_VERSION,
+        "lattice": repr(model.lattice),
+        "method": repr(method),
+        "n_max": model.n_max,
+        "parameters": json.dumps(described(call)),
+    }
+    return xarray.Dataset(variables | {"message": filled("", object)}, coords, attrs)
+
+
+def _finished(
+    tasks: dict[Any, tuple], executor: Executor | None
+) -> Iterator[tuple[Any, list[Row]]]:
+    if executor is None:
+        yield from ((label, solve_points(*task)) for label, task in tasks.items())
+        return
+    futures = {executor.submit(solve_points, *task): label for label, task in tasks.items()}
+    trouble = None
+    try:
+        for future in as_completed(futures):
+            if future.exception() is None:
+                yield futures[future], future.result()
+            else:  # a lost worker, say. The other points still count, and a new call retries these
+                trouble = trouble or future.exception()
+    finally:
+        for future in futures:
+            future.cancel()
+    if trouble:
+        raise trouble
+
+
+def scan(
+    model: BoseHubbard,
+    method: Method,
+    *,
+    key: PRNGKeyArray | None = None,
+    executor: Executor | None = None,
+    path: str | os.PathLike | None = None,
+    progress: bool | None = None,
+    **axes: Any,
+) -> "xarray.Dataset":
+    """Solves `model` on a grid of parameters.
+
+    Every point starts cold with a key of its own, so its numbers depend neither on the order of
+    the points nor on where they ran, and none can inherit a symmetric solution.
+
+    Args:
+        model: Gives the parameters that are not scanned.
+        method: How to solve each point.
+        key: For `Population`.
+        executor: Any `concurrent.futures.Executor`, such as a Dask client's `get_executor()`.
+        path: A netCDF file to write as points finish. The same call again resumes from it.
+        progress: As in `solve`.
+        **axes: `beta`, and any of `J`, `mu` and `U`. Each array becomes a dimension.
+
+    Returns:
+        A dataset with every observable and its `_error`, and with `converged`, `done` and
+        `message`. A point that could not be solved holds NaN, and its `message` says why.
+    """
+    method, _ = checked_method(method), checked_problem(model, 1.0)
+    require_numbers("scan", model, key, axes)
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}. For Dask, pass "
+            "client.get_executor()."
+        )
+    axes = _checked_axes(axes)
+    key = random_key(key) if method._is_stochastic else None
+    model = _with_shared_cutoff(model, axes)
+    dataset, file = _blank(model, method, axes, key), None
+    if path is not None:
+        if jax.process_count() > 1:
+            raise ValueError("path cannot be shared by jax.distributed processes. Use an executor.")
+        file = ScanFile(checked_path("path", path), dataset)
+
+    done, grid = dataset["done"].values, itertools.product(*(x.ravel() for x in axes.values()))
+    left = [
+        (index, dict(zip(axes, map(float, values), strict=True)), number)
+        for number, (index, values) in enumerate(zip(np.ndindex(done.shape), grid, strict=True))
+        if not done[index]
+    ]
+    batch, tasks = batch_size(model, method, done.size), {}
+    for first in range(0, len(left), batch):
+        indices, points, numbers = zip(*left[first : first + batch], strict=True)
+        keys = [None if key is None else jax.random.fold_in(key, n) for n in numbers]
+        tasks[indices] = model, method, list(points), keys, batch
+
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(progress, "Scan", "point", len(left)))
+        if file:
+            stack.callback(file.write)
+        for indices, rows in stack.enter_context(contextlib.closing(_finished(tasks, executor))):
+            for index, row in zip(indices, rows, strict=True):
+                enter(dataset, index, row)
+                if file:
+                    file.add(index, row)
+            bar.update(len(rows))
+    if (failed := ~dataset["converged"].values).any():
+        warn(
+            f"{failed.sum()} of {failed.size} points have not converged; `message` says why. The "
+            f"first: {dataset['message'].values[failed][0]}"
+        )
+    return dataset

@@ -1,0 +1,176 @@
+"""The superfluid transition, where the symmetric solution turns unstable."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from scipy.optimize import minimize_scalar
+
+from .._model.checks import real_array, suggests_keywords
+from .._model.hamiltonian import BoseHubbard, checked_problem, uniform_problem, varied
+from .._model.precision import Scalar, float64
+from .._results.estimate import Estimate
+from .._results.method import Check, Method, Request, Symmetric
+from .filling import Filling, checked_density
+from .roots import Keys, Trials
+from .solve import checked_method, cutoff_checks, report, require_numbers
+
+_VARIABLES = ("J", "mu", "U", "beta")
+ROOT_TOLERANCE = 1e-9
+
+
+def symmetric(model: BoseHubbard, method: Method, beta: Scalar, key: Any) -> Symmetric:
+    with float64():
+        model, beta = uniform_problem("stability", model, beta)
+        if model.lattice.c == 1:
+            raise ValueError("The dimer has no transition. Use Bethe(c) with c of at least 2.")
+        found = method._symmetric(Request(model, beta, key))
+        return found._replace(checks=found.checks + cutoff_checks(model, found.weight_at_n_max))
+
+
+def excess(found: Symmetric) -> Estimate:
+    """Zero at the transition, and finite even where the stability is not."""
+    value, error = float(found.stability.value), float(found.stability.error)
+    if np.isnan(value):
+        raise ValueError(" ".join(check.complaint() for check in found.checks if not check.passed))
+    return Estimate(np.float64(1 - 2 / (value + 1)), np.float64(2 * error / (value + 1) ** 2))
+
+
+def shared_cutoff(problems: Iterable[tuple[BoseHubbard, Scalar]]) -> int:
+    """One that suits all, so that they share their compiled code and join smoothly."""
+    return max(checked_problem(*problem)[0].n_max for problem in problems)
+
+
+def root_checks(trials: Trials[Symmetric], root: Estimate, vary: str) -> list[Check]:
+    found = trials.nearest(float(root))
+    is_continuous = root.error > 0 or abs(excess(found).value) < 1e-3
+    return [
+        *found.checks,
+        Check(
+            is_continuous,
+            lambda: (
+                f"The stability jumps across 1 at {vary}={root}, where it is {found.stability}. The "
+                "symmetric solution changes abruptly there, so compare with solve on both sides."
+            ),
+        ),
+    ]
+
+
+@suggests_keywords
+def stability(
+    model: BoseHubbard, method: Method, *, beta: Scalar, key: PRNGKeyArray | None = None
+) -> Estimate:
+    """(c - 1) λ of the symmetric solution: below 1 in the insulator, above 1 in the superfluid.
+
+    It is the factor by which a small condensate grows from one site to the next, and is smooth
+    through the transition. It is infinite deep in a superfluid that has no symmetric solution.
+    """
+    require_numbers("stability", model, beta, key)
+    found = symmetric(model, checked_method(method), beta, key)
+    report(found.checks)
+    return found.stability
+
+
+class _AtDensity:
+    """The symmetric solution at a fixed density. Each search starts where the last one ended."""
+
+    def __init__(self, method: Method, density: float, keys: Keys) -> None:
+        self.method, self.density, self.keys = method, density, keys
+        self.mu: float | None = None
+
+    def __call__(self, model: BoseHubbard, beta: Scalar) -> Symmetric:
+        def evaluate(mu: float) -> Symmetric:
+            return symmetric(varied(model, mu=mu), self.method, beta, self.keys())
+
+        filling = Filling(model, float(beta), self.density, evaluate)
+        trials, self.mu = filling.trials, filling.mu(self.mu)
+        if ends := filling.plateau(self.mu):  # a line of fixed filling leaves a lobe by its tip
+            options = {"xatol": 1e-5 * filling.scale}
+            best = minimize_scalar(lambda x: excess(trials[x]).value, bounds=ends, options=options)
+            return trials[best.x]  # pyright: ignore[reportAttributeAccessIssue]
+        found = trials[self.mu]
+        if found.density.error == 0:
+            return found
+        other = trials[self.mu - filling.scale / 4]
+        fall = found.density.value - other.density.value
+        if fall < 5 * np.hypot(found.density.error, other.density.error):
+            raise ValueError(
+                f"At beta={beta:g} the density hardly depends on mu, so density={self.density} does "
+                "not fix it. Lower beta, or use mott_lobe for the tip of a lobe."
+            )
+        slope = (found.stability.value - other.stability.value) / fall
+        value = found.stability.value - slope * (found.density.value - self.density)
+        error = np.hypot(found.stability.error, slope * found.density.error)
+        return found._replace(stability=Estimate(value, error))
+
+
+def _checked_bracket(bracket: Any, vary: str) -> tuple[float, float]:
+    ends = np.asarray(real_array("bracket", bracket, ndim=1))
+    if len(ends) != 2 or ends[0] == ends[1]:
+        raise ValueError(f"bracket must be two different values of {vary}, not {bracket!r}.")
+    return float(ends.min()), float(ends.max())
+
+
+def _family(model: BoseHubbard, beta: Any, vary: str) -> Callable[..., tuple[BoseHubbard, Scalar]]:
+    if vary not in _VARIABLES:
+        raise ValueError(f"vary must be one of {_VARIABLES}, not {vary!r}.")
+    if (vary == "beta") != (beta is None):
+        raise TypeError('Pass beta, unless vary="beta": then its values go in bracket.')
+
+    def problem(x: float, **fixed: Any) -> tuple[BoseHubbard, Scalar]:
+        if vary == "beta":
+            return varied(model, **fixed), x
+        return varied(model, **fixed, **{vary: x}), beta
+
+    return problem
+
+
+@suggests_keywords
+def critical(
+    model: BoseHubbard,
+    method: Method,
+    *,
+    vary: str,
+    bracket: tuple[float, float],
+    beta: Scalar | None = None,
+    density: float | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Estimate:
+    """The value of one parameter at which `stability` is 1.
+
+    Args:
+        model: Gives the other parameters.
+        method: How to solve it.
+        vary: `"J"`, `"mu"`, `"U"` or `"beta"`.
+        bracket: Two values of that parameter, one in each phase.
+        beta: The inverse temperature, unless it is varied.
+        density: Keep this fixed instead of mu. Where a lobe is incompressible, that gives its tip.
+        key: For `Population`. The noise of its runs is carried into the error of the root.
+    """
+    method, keys = checked_method(method), Keys(key)
+    require_numbers("critical", model, bracket, beta, density, key)
+    uniform_problem("critical", model, 1.0 if beta is None else beta)
+    problem, ends = _family(model, beta, vary), _checked_bracket(bracket, vary)
+    if density is None:
+        n_max = shared_cutoff(map(problem, ends))
+        trials = Trials(
+            lambda x: symmetric((p := problem(x, n_max=n_max))[0], method, p[1], keys()), excess
+        )
+    else:
+        if vary == "mu":
+            raise ValueError('density fixes mu, so vary="mu" cannot go with it. Pass only one.')
+        at_density = _AtDensity(method, checked_density(model, density), keys)
+        # The cutoff follows the mu that the search will be near, not the model's own.
+        near = ((varied(x, mu=max(x.U, 0) * (density - 0.4)), b) for x, b in map(problem, ends))
+        n_max = shared_cutoff(near if model.U > 0 else map(problem, ends))
+        trials = Trials(lambda x: at_density(*problem(x, n_max=n_max)), excess)
+    if trials.significant(ends[0]) * trials.significant(ends[1]) > 0:
+        shown = (f"{trials[x].stability} at {vary}={x:g}" for x in ends)
+        raise ValueError(
+            f"bracket holds no transition: the stability is {' and '.join(shown)}. Move one end so "
+            "that it is below 1 at one and above 1 at the other."
+        )
+    root = trials.root(*ends, ROOT_TOLERANCE * (ends[1] - ends[0]), ends)
+    report(root_checks(trials, root, vary))
+    return root
