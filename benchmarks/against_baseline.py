@@ -63,7 +63,7 @@ def updates_per_second(solution: jc.Solution) -> float:
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(0), 40)
         seconds = np.median([timed(advance, solution.state, keys)[1] for _ in range(4)][1:])
-    return len(keys) * method.size / seconds
+    return len(keys) * solution.diagnostics["size"] / seconds
 
 
 def bias_over_error(runs: list[jc.Solution]) -> list[str]:

@@ -96,7 +96,7 @@ def main() -> None:
     parser.add_argument("part", choices=["bias", "cold", "scaling"])
     parser.add_argument("--points", default="BC")
     parser.add_argument("--seeds", type=int, default=8)
-    parser.add_argument("--size", type=int, default=jc.Population().size, help="for `cold`")
+    parser.add_argument("--size", type=int, help="for `cold`")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jc.ConvergenceWarning)
     if options.part == "scaling":

@@ -1,5 +1,9 @@
 """The Bose-Hubbard model on the Bethe lattice, by the quantum cavity method."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from . import exact
 from ._model.disorder import Disorder
 from ._model.hamiltonian import BoseHubbard
 from ._model.lattices import Bethe, Graph
@@ -8,6 +12,7 @@ from ._results.estimate import Estimate
 from ._results.method import ConvergenceWarning
 from ._results.solution import Solution
 from ._variational.bath.method import Bath
+from ._variational.bdmft.method import BDMFT
 from ._variational.mean_field import MeanField
 from ._variational.static.method import Static
 from ._version import __version__
@@ -23,9 +28,11 @@ from ._workflows.filling import at_density
 from ._workflows.lobes import mott_lobe
 from ._workflows.scan import scan
 from ._workflows.solve import solve
+from ._workflows.storage import load, save
 from ._workflows.transitions import critical, stability
 
 __all__ = [
+    "BDMFT",
     "Bath",
     "Bethe",
     "BoseHubbard",
@@ -42,12 +49,21 @@ __all__ = [
     "correlation_length",
     "critical",
     "density_matrix",
+    "exact",
     "gaps",
     "green",
+    "load",
     "matsubara",
     "mott_lobe",
+    "save",
     "scan",
     "solve",
     "spectrum",
     "stability",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "plot":  # matplotlib is an extra, and slow to import
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

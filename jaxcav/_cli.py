@@ -20,6 +20,7 @@ _METHODS = {
     "population": jc.Population,
     "bath": jc.Bath,
     "static": jc.Static,
+    "bdmft": jc.BDMFT,
     "meanfield": jc.MeanField,
 }
 _SETTINGS = {
@@ -29,9 +30,10 @@ _SETTINGS = {
     "target_error": (float, "population: run until the energy and the density have this error"),
     "max_sweeps": (int, "population: bound on an automatic run"),
     "levels": (int, "bath: number of levels (default: more until they agree)"),
-    "max_states": (int, "bath: size of the largest matrix"),
+    "max_states": (int, "bath, bdmft: size of the largest matrix"),
+    "orbitals": (int, "bdmft: number of orbitals"),
     "tolerance": (float, "bath: truncation to reach; static: gradient norm to reach"),
-    "max_steps": (int, "static: bound on the optimiser's steps"),
+    "max_steps": (int, "static, bdmft: bound on the steps"),
     "max_jumps": (int, "static: size of the table"),
 }
 _NOT_CONVERGED = 3
@@ -83,6 +85,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     solve = _add_command(commands, "solve", "the thermodynamics at one point", float)
     solve.add_argument("--json", action="store_true", help="print one JSON object")
+    solve.add_argument(
+        "--checkpoint", help="HDF5 file to resume from; it ends up with the solution"
+    )
     summary = "a grid of points; J, mu, U and beta take 0.1, or 0.1,0.2, or first:last:count"
     scan = _add_command(commands, "scan", summary, _axis)
     scan.add_argument("--path", required=True, help="netCDF file to write, and to resume from")
@@ -135,7 +140,7 @@ def _method_and_key(options: argparse.Namespace) -> tuple[Any, Any]:
 def _solve(options: argparse.Namespace) -> bool:
     lattice, (method, key) = jc.Bethe(options.c), _method_and_key(options)
     model = jc.BoseHubbard(lattice, J=options.J, mu=options.mu, U=options.U, n_max=options.n_max)
-    solution = jc.solve(model, method, beta=options.beta, key=key)
+    solution = jc.solve(model, method, beta=options.beta, key=key, checkpoint=options.checkpoint)
     if options.json:
         print(json.dumps(_plain(_report(solution, options.seed)), indent=2))
         for complaint in solution.diagnostics["warnings"]:

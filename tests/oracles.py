@@ -93,6 +93,18 @@ def free_fermions(J, mu, beta):
     }
 
 
+def trapped_fermions(mu, beta, J=1.0):
+    """An open hard-core chain."""
+    hops = np.diag(J * np.ones(len(mu) - 1), 1)
+    energies, states = np.linalg.eigh(-np.diag(mu) - hops - hops.T)
+    correlations = (states * expit(-beta * energies)) @ states.T
+    return {
+        "density": np.diag(correlations),
+        "edge_kinetic_energy": -2 * J * np.diag(correlations, 1),
+        "free_energy": -np.logaddexp(0, -beta * energies).mean() / beta,
+    }
+
+
 def mott_ring_energy(J, mu, n_max, sites, twist):
     """The ground energy per site of a ring with as many bosons as sites, and a twist of ±1."""
     states = np.zeros((1, 0), int)

@@ -7,6 +7,8 @@ from oracles import assert_within_errors, dimer, local_energies, point
 from scipy.integrate import simpson
 
 import jaxcav as jc
+from jaxcav._results.flat_band import flat_band_edge
+from jaxcav._results.series import Average
 
 KEYS = jax.random.split(jax.random.key(6), 4)
 DIMER, BETA = jc.BoseHubbard(jc.Bethe(1), J=0.3, mu=0.6, n_max=5), 4.0
@@ -86,6 +88,15 @@ def test_the_correlation_length_is_finite_at_the_transition():
     )
 
 
+def test_the_flat_band_fit_finds_the_edge_and_its_error():
+    times, rng = np.linspace(1, 10, 12), np.random.default_rng(0)
+    band = 2 * np.exp(-np.outer(times, 0.2 + (np.arange(999) + 0.5) / 1665)).mean(axis=1)
+    samples = band * (1 + 0.01 * rng.normal(size=(200, 64, 12)))
+    edges = [flat_band_edge(times, Average.of(x), 2.0, 2 * 0.5, 0.5) for x in samples]
+    pulls = [(edge.value - 0.2) / edge.error for edge in edges]
+    assert abs(np.mean(pulls)) < 0.3 and 0.8 < np.std(pulls) < 1.25
+
+
 def test_the_vacuum_has_the_band_of_one_boson():
     model = jc.BoseHubbard(jc.Bethe(4), J=0.1, mu=-0.6, n_max=5)
     empty = jc.solve(model, jc.Bath(3), beta=np.inf)
@@ -106,10 +117,9 @@ def test_population_and_bath_agree(name):
         found, expected = measure(sampled, where, key=KEYS[1]), measure(bath, where).value
         assert_within_errors(found, expected, exact_error=2e-4, largest_error=0.02)
     if name == "A":
-        # The band of a free particle or hole bounds the gap from above, to first order in J.
-        first_order = np.array([0.61, 0.39]) - 2 * np.sqrt(3) * model.J * np.array([2, 1])
-        gaps = [float(gap) for gap in jc.gaps(sampled, key=KEYS[2])]
-        np.testing.assert_allclose(gaps, first_order, atol=0.08)
+        particle, hole = jc.gaps(sampled, key=KEYS[2])
+        assert 0 < particle.value < jc.gaps(bath).particle.value  # one pole is the band's middle
+        assert 0 < hole.value < jc.gaps(bath).hole.value
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,8 @@ MAY_IMPORT = {
     "_population": {"_model", "_results"},
     "_variational": {"_model", "_results"},
     "_workflows": {"_model", "_results"},
+    "exact": {"_model"},
+    "plot.py": set(),
     "_cli.py": set(),
 }
 

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .precision import float64, has_tracers, known
 
@@ -98,6 +98,40 @@ def inverse_temperature(beta: Any) -> Float[Array, ""]:
     if value is not None and value <= 0:
         raise ValueError(f"beta must be positive, not {value}. Pass 1/T, in the units of 1/U.")
     return beta
+
+
+def _numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
+    array = np.asarray(real_array(name, values, ndim=None))
+    if array.size == 0:
+        raise ValueError(f"{name} is empty. Pass at least one value.")
+    return array
+
+
+def whole_numbers(name: str, values: Any) -> Int[np.ndarray, "..."]:
+    array = _numbers(name, values)
+    if np.any(array != array.round()):
+        raise ValueError(f"{name} must be whole numbers, not {array[array != array.round()][0]}.")
+    return array.astype(int)
+
+
+def imaginary_times(tau: Any, beta: Any) -> Float[np.ndarray, "..."]:
+    times = _numbers("tau", tau)
+    if np.abs(times).max() >= beta:
+        raise ValueError(
+            f"tau must lie strictly between -beta and beta = {beta:g}, but it holds "
+            f"{times.flat[np.abs(times).argmax()]:g}. G has period beta, so shift it by that."
+        )
+    return times
+
+
+def distances_on(c: int, distances: Any) -> Int[np.ndarray, "..."]:
+    steps = whole_numbers("distances", distances)
+    if steps.min() < 0 or (c == 1 and steps.max() > 1):
+        raise ValueError(
+            f"distances must not be negative, nor above 1 on the dimer, but they run from "
+            f"{steps.min()} to {steps.max()}."
+        )
+    return steps
 
 
 def require_finite(beta: Any, method: str) -> None:

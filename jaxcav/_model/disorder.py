@@ -79,7 +79,9 @@ class Disorder(eqx.Module):
         return f"Disorder({self.values.tolist()}, {self.weights.tolist()})"
 
 
-def quantile(parameter: "Disorder | ArrayLike", share: ArrayLike) -> Float[np.ndarray, "..."]:
+def quantile(
+    parameter: "Disorder | ArrayLike", share: ArrayLike | list[float]
+) -> Float[np.ndarray, "..."]:
     """Also of a plain number."""
     shares = np.asarray(share, float)
     if isinstance(parameter, Disorder):

@@ -166,8 +166,8 @@ def checked_problem(model: BoseHubbard, beta: Scalar) -> tuple[BoseHubbard, Floa
 def varied(model: BoseHubbard, **changes: Any) -> BoseHubbard:
     """`model` with other parameters. A cutoff that it chose itself is chosen again."""
     kept = {name: getattr(model, name) for name in ("J", "mu", "U", "potential")}
-    n_max = None if model._chooses_n_max else model.n_max
-    return BoseHubbard(model.lattice, **kept | {"n_max": n_max} | changes)
+    kept["n_max"] = None if model._chooses_n_max else model.n_max
+    return BoseHubbard(model.lattice, **kept | changes)
 
 
 def site_energies(model: BoseHubbard, beta: Scalar) -> tuple[Float[Array, "*site level"], Array]:
@@ -198,7 +198,12 @@ def typical_jumps(model: BoseHubbard, beta: Scalar) -> float | None:
     if values is None:
         return None
     model, beta = values
+    if isinstance(model.lattice, Graph):
+        c = max(1, round(2 * len(model.lattice.edges) / model.lattice.n_sites))
+        J, mu = float(np.max(model.J, initial=0.0)), model.mu * np.ones(model.lattice.n_sites)
+    else:
+        c, J, mu = model.lattice.c, float(quantile(model.J, 0.99)), quantile(model.mu, 0.99)
     with jax.ensure_compile_time_eval():
-        heights = np.asarray(site_energies(model, beta)[0])
-    _, order = mean_field_site(heights, model.lattice.c, float(model.J), float(beta))
-    return 2 * float(beta * model.J) * order**2
+        heights = np.atleast_2d(local_energies(model, mu, c * J + 1 / beta)[0])
+    _, order = mean_field_site(heights[np.argmax(mu)], c, J, float(beta))
+    return 2 * float(beta) * J * order**2

@@ -30,6 +30,12 @@ class Bethe(eqx.Module):
         return f"Bethe({self.c})"
 
 
+def connectivity(lattice: Any) -> int:
+    if not isinstance(lattice, Bethe):
+        raise TypeError(f"lattice must be a Bethe lattice such as Bethe(4), not {lattice!r}.")
+    return lattice.c
+
+
 def _checked_pairs(edges: Any) -> Int[np.ndarray, "edge 2"]:
     wanted = "edges must be pairs of site numbers, such as [(0, 1), (1, 2)]"
     if hasattr(edges, "is_directed"):
@@ -51,7 +57,7 @@ def _checked_pairs(edges: Any) -> Int[np.ndarray, "edge 2"]:
 
 @stored("Graph")
 class Graph(eqx.Module):
-    """A given undirected graph. Results are exact on a tree, and the Bethe approximation with loops.
+    """A given undirected graph. A tree is solved exactly, and loops by the Bethe approximation.
 
     Args:
         edges: Pairs of site numbers, each edge once. Per-edge arrays follow their order.

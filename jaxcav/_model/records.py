@@ -1,7 +1,8 @@
 """Objects as nested dictionaries of arrays and text, which is what files hold of them.
 
-A file names each class by the name given to `stored`, and its parts by their field names. Both
-belong to the file format: after a change to either, `decode` must still accept the old ones.
+A file names each class by the name given to `stored`, and its parts by their field names without
+leading underscores. Both belong to the file format: after a change to either, `decode` must still
+accept the old ones.
 """
 
 import ast
@@ -35,12 +36,24 @@ def _literal(x: Any) -> Any:
     if isinstance(x, tuple):
         return tuple(map(_literal, x))
     x = x.item() if isinstance(x, np.generic) else x
-    return x if type(x) in (type(None), bool, int, float, str, bytes) else str(x)
+    is_plain = type(x) in (type(None), bool, int, str, bytes) or (
+        type(x) is float and np.isfinite(x)
+    )
+    return x if is_plain else str(x)
+
+
+def _is_table(x: tuple) -> bool:
+    """Whether `x` is small integers or equal rows of them, such as the edges of a graph."""
+    rows = [row if type(row) is tuple else (row,) for row in x]
+    is_even = len({(type(row), len(entries)) for row, entries in zip(x, rows, strict=True)}) == 1
+    return is_even and all(type(i) is int and abs(i) < 2**63 for row in rows for i in row)
 
 
 def encode(x: Any) -> Any:
     if type(x) in _NAMES:
-        return {KIND: _NAMES[type(x)]} | {k: encode(getattr(x, k)) for k in _field_names(type(x))}
+        return {KIND: _NAMES[type(x)]} | {
+            k.lstrip("_"): encode(getattr(x, k)) for k in _field_names(type(x))
+        }
     if isinstance(x, dict):
         return {KIND: "dict"} | {name: encode(value) for name, value in x.items()}
     if isinstance(x, np.ndarray | np.generic | jax.Array):
@@ -48,6 +61,8 @@ def encode(x: Any) -> Any:
     if isinstance(x, bool | int | float | str):
         return x
     if type(x) is tuple:
+        if _is_table(x):
+            return {KIND: "tuple", "values": np.array(x)}
         return {KIND: "tuple", "text": repr(_literal(x))}
     # An optimiser is code and a mesh is hardware. Neither bears on the results.
     return {KIND: "none"} if x is None else {KIND: "none", "was": type(x).__name__}
@@ -60,7 +75,9 @@ def decode(record: Any) -> Any:
     if kind == "none":
         return None
     if kind == "tuple":
-        return ast.literal_eval(record["text"])
+        if "text" in record:
+            return ast.literal_eval(record["text"])
+        return tuple(tuple(x) if isinstance(x, list) else x for x in record["values"].tolist())
     parts = {name: decode(value) for name, value in record.items() if name != KIND}
     if kind == "dict":
         return parts
@@ -69,7 +86,7 @@ def decode(record: Any) -> Any:
         return cls(**parts)
     instance = object.__new__(cls)  # constructors choose and convert, and that has been done
     for name in _field_names(cls):
-        object.__setattr__(instance, name, parts[name])
+        object.__setattr__(instance, name, parts[name.lstrip("_")])
     return instance
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._model.records import stored
 from .._results.estimate import Estimate
 from .._results.series import Average, autocorrelation_time, standard_error
 from .sweep import SweepInfo
@@ -15,6 +16,7 @@ TRACKED = ("charged", "edge_jumps", "density", "energy", "kinetic_energy", "orde
 _BLOCK = 8
 
 
+@stored("History")
 class History(NamedTuple):
     """The `SweepInfo` of consecutive sweeps, stacked, and whatever else they measured."""
 
@@ -24,6 +26,9 @@ class History(NamedTuple):
     @staticmethod
     def of(sweeps: list[tuple[SweepInfo, Any]]) -> "History":
         return History(*jax.tree.map(lambda *values: np.array(values), *sweeps))
+
+    def followed_by(self, later: "History") -> "History":
+        return jax.tree.map(lambda *parts: np.concatenate(parts), self, later)
 
     @property
     def sweeps(self) -> int:

@@ -17,24 +17,27 @@ from .._model.checks import (
     suggests_keywords,
     whole_number,
 )
-from .._model.hamiltonian import BoseHubbard, site_energies, uniform_problem
+from .._model.hamiltonian import BoseHubbard, is_uniform, site_energies, uniform_problem
 from .._model.precision import Scalar, float64, has_tracers, is_staging, known
 from .._model.records import stored
 from .._results.estimate import Estimate, exact
 from .._results.method import Check, Method, Request, Symmetric
 from .._results.propagators import Sampled
 from .._results.solution import OBSERVABLES, Solution
+from . import networks
 from .backend import KERNELS, choose_backend
 from .capacity import first_capacity, require_room
 from .correlations import Lattice, without_hopping
 from .derivatives import with_derivatives, without_derivative
 from .history import History
-from .run import compiled_sweep, lattice_sweep, run, with_room
+from .run import Keeper, compiled_sweep, lattice_sweep, run, with_room
 from .schedule import Schedule
 from .sharding import Shards
 from .start import cold_start, warm_start
 from .sweep import PopulationState, SweepInfo
 from .tuning import TUNING_SWEEPS
+
+_USUAL_SIZE = 16384
 
 
 @stored("Population")
@@ -42,7 +45,9 @@ class Population(Method):
     """Continuous-time population dynamics: exact, with statistical errors.
 
     Args:
-        size: Number of trajectories. The bias of a finite population falls as 1 / size.
+        size: Number of trajectories in a message. The bias of a finite population falls as
+            1 / size. By default 16384, from 1024 to 4096 on a `Graph`, and 512 with disorder.
+        messages: With disorder, the number of messages; 256 by default.
         warmup: Sweeps to discard. With `None`, until the observables stop drifting.
         sweeps: Sweeps to measure. With `None`, 40 autocorrelation times and at least 128.
         target_error: Keep measuring until the errors of the energy and the density are this small.
@@ -55,7 +60,8 @@ class Population(Method):
 
     _is_stochastic: ClassVar[bool] = True
 
-    size: int = eqx.field(static=True)
+    size: int | None = eqx.field(static=True)
+    messages: int | None = eqx.field(static=True)
     warmup: int | None = eqx.field(static=True)
     sweeps: int | None = eqx.field(static=True)
     target_error: float | None = eqx.field(static=True)
@@ -68,7 +74,8 @@ class Population(Method):
     def __init__(
         self,
         *,
-        size: int = 16384,
+        size: int | None = None,
+        messages: int | None = None,
         warmup: int | None = None,
         sweeps: int | None = None,
         target_error: float | None = None,
@@ -82,8 +89,9 @@ class Population(Method):
                 f"mesh must be a jax.sharding.Mesh, not {mesh!r}. Pass "
                 'jax.make_mesh((jax.device_count(),), ("devices",)).'
             )
-        self.mesh, size = mesh, whole_number("size", size, least=2)
-        self.size = size + -size % Shards.over(mesh).count
+        self.mesh, size = mesh, optional_whole_number("size", size, least=2)
+        self.size = size and size + -size % Shards.over(mesh).count
+        self.messages = optional_whole_number("messages", messages, least=1)
         self.warmup = optional_whole_number("warmup", warmup, least=0)
         self.sweeps = optional_whole_number("sweeps", sweeps, least=2)
         self.target_error = (
@@ -101,6 +109,11 @@ class Population(Method):
         self.kernel = kernel
 
     @property
+    def _size(self) -> int:
+        """On `Bethe(c)` without disorder."""
+        return self.size or _USUAL_SIZE + -_USUAL_SIZE % Shards.over(self.mesh).count
+
+    @property
     def _tuning(self) -> int:
         """Sweeps of tuning, which must not run on into the measurement."""
         return TUNING_SWEEPS if self.warmup is None else min(TUNING_SWEEPS, self.warmup)
@@ -111,7 +124,7 @@ class Population(Method):
         def estimates(measured: History) -> dict[str, Estimate]:
             return measured.estimates(model.lattice.c, float(model.J), float(beta), floor)
 
-        limits = self.size, self.warmup, self.sweeps, self.target_error, self.max_sweeps
+        limits = self._size, self.warmup, self.sweeps, self.target_error, self.max_sweeps
         return Schedule(*limits, estimates)
 
     def _start(
@@ -119,11 +132,11 @@ class Population(Method):
     ) -> PopulationState:
         capacity = self.capacity or first_capacity(model, beta)
         shards = Shards.over(self.mesh)
-        require_room(self.size, capacity, model, shards.count)
+        require_room(self._size, capacity, model, shards.count)
         start = (
             functools.partial(warm_start, old) if isinstance(old, PopulationState) else cold_start
         )
-        return shards.spread(start(model.lattice.c, self.size, capacity, self._tuning, key))
+        return shards.spread(start(model.lattice.c, self._size, capacity, self._tuning, key))
 
     def init(self, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray) -> PopulationState:
         """A starting population, from which either phase can be reached."""
@@ -172,10 +185,13 @@ class Population(Method):
         state = self._start(model, beta, start_key, request.init and request.init.state)
         backend = choose_backend(self.kernel, model.n_max, self.mesh)
         schedule, sweep = self._schedule(model, beta), lattice_sweep(model, beta, run_key, backend)
-        state, history, warmup = run(sweep, state, schedule, request.progress)
+        keeper = Keeper(
+            request.checkpoint, "lattice", backend.shards.collect, backend.shards.spread
+        )
+        state, history, warmup = run(sweep, state, schedule, request.progress, keeper)
         if warmup is None:
             warmup = max(0, history.sweeps - 8)
-            observables, checks = _collapsed(model, float(beta), self.size)
+            observables, checks = _collapsed(model, float(beta), self._size)
         else:
             observables, checks = (
                 schedule.estimates(history.since(warmup)),
@@ -183,6 +199,7 @@ class Population(Method):
             )
         measured = history.since(warmup)
         diagnostics = {
+            "size": self._size,
             "warmup": warmup,
             "sweeps": measured.sweeps,
             "effective_sizes": measured.info.effective_sizes.mean(axis=0),
@@ -199,6 +216,17 @@ class Population(Method):
         }
         return Solution(**observables, **context, diagnostics=diagnostics), checks
 
+    def _solve_graph(self, request: Request) -> tuple[Solution, list[Check]]:
+        return networks.solve_graph(self, request)
+
+    def _solve_disordered(self, request: Request) -> tuple[Solution, list[Check]]:
+        return networks.solve_disordered(self, request)
+
+    def _density_matrix_from(
+        self, solution: Solution, origin: int, key: Any
+    ) -> tuple[Estimate, list[Check]]:
+        return networks.density_matrix(self, solution, origin, key)
+
     def _lattice(self, model: BoseHubbard, beta: Scalar, key: Any) -> Lattice:
         require_finite(beta, "Population")
         backend = choose_backend(self.kernel, model.n_max)
@@ -212,6 +240,8 @@ class Population(Method):
         return lattice.symmetric(self.capacity or first_capacity(model, beta), self._tuning)
 
     def _propagator(self, solution: Solution, key: Any) -> Sampled:
+        if not is_uniform(solution.model):
+            return networks.propagator(self, solution, key)
         lattice = self._lattice(solution.model, solution.beta, key)
         measure = functools.partial(lattice.green, solution.state, solution.diagnostics["sweeps"])
         return Sampled(

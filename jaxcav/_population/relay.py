@@ -57,6 +57,7 @@ class Visit(NamedTuple):
     absorbs: Bool[Any, "*visit"]
 
 
+@stored("Report")
 class Report(NamedTuple):
     """What a visit measured. With normalised messages, `log_stages + log_message` is ln z_cav, and
     `log_stages + ln(weight)` is ln z_site.

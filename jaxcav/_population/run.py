@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from .._model.hamiltonian import BoseHubbard
 from .._model.precision import Scalar
+from .._model.records import stored
+from .._results.checkpoint import Checkpoint
 from .._results.progress import progress_bar
 from .backend import Backend
 from .capacity import capacity_above, require_room
@@ -63,29 +65,61 @@ def lattice_sweep(
     return numbered
 
 
+@stored("Progress")
+class Progress(NamedTuple):
+    """All that a run needs to go on. `total` is the number of sweeps planned so far."""
+
+    state: Any
+    history: History
+    total: int
+
+
+class Keeper(NamedTuple):
+    """Where a stage of a run keeps its progress, and how its state gets off and on the devices."""
+
+    checkpoint: Checkpoint | None = None
+    stage: str = ""
+    collect: Callable = jax.device_get
+    spread: Callable = jax.device_put
+
+    def restore(self) -> Progress | None:
+        kept = self.checkpoint.restore(self.stage) if self.checkpoint else None
+        return kept._replace(state=self.spread(kept.state)) if kept else None
+
+    def keep(self, progress: Progress) -> None:
+        if self.checkpoint:
+            self.checkpoint.keep(self.stage, progress._replace(state=self.collect(progress.state)))
+
+
 def run(
     sweep: Callable[[State, int], tuple[State, SweepInfo, Any]],
     state: State,
     schedule: Schedule,
     progress: bool | None,
+    keeper: Keeper | None = None,
 ) -> tuple[State, History, int | None]:
     """Sweeps until the schedule is met. Returns the warm-up last, or None if weights collapsed."""
-    record: list[tuple[SweepInfo, Any]] = []
-    total = schedule.least_total
+    keeper = keeper or Keeper()
+    state, history, total = keeper.restore() or (state, None, schedule.least_total)
     with progress_bar(progress, "Population", "sweep", total) as bar:
+        bar.update(done := history.sweeps if history else 0)
         while True:
-            pause = len(record) + max(_SWEEPS_BETWEEN_LOOKS, len(record) // 16)
-            for number in range(len(record), min(pause, total)):
+            pause, chunk = min(done + max(_SWEEPS_BETWEEN_LOOKS, done // 16), total), []
+            for number in range(done, pause):
                 state, info, extra = sweep(state, number)
-                record.append((info, extra))
+                chunk.append((info, extra))
                 bar.update()
-            history = History.of(record)
+            if chunk:
+                history = history.followed_by(History.of(chunk)) if history else History.of(chunk)
+            assert history is not None
             # A cold start may have uneven weights for a few sweeps and then recover.
-            if len(record) >= min(total, 2 * _SWEEPS_BETWEEN_LOOKS) and schedule.collapsed(history):
+            done = history.sweeps
+            if done >= min(total, 2 * _SWEEPS_BETWEEN_LOOKS) and schedule.collapsed(history):
                 return state, history, None
             warmup, total = schedule.plan(history)
-            if total <= len(record):
+            if total > max(done, schedule.least_total):  # an estimate, not to be revised each sweep
+                total = min(max(total, done + 4), schedule.bound)
+            keeper.keep(Progress(state, history, total))
+            if total <= done:
                 return state, history, warmup
-            if total > schedule.least_total:  # an estimate, which is not worth revising each sweep
-                total = min(max(total, len(record) + 4), schedule.bound)
             bar.total = total

@@ -12,8 +12,6 @@ from .._results.method import Check
 from .history import History
 from .tuning import TUNING_SWEEPS
 
-LEAST_WARMUP = TUNING_SWEEPS + 8
-LEAST_SWEEPS = 128
 # Lengths of a measurement in autocorrelation times: the one aimed for, and the least trusted.
 _AMPLE_TIMES, _FEWEST_TIMES = 40, 20
 # Effective sample sizes a sweep: below the first a run is biased, below the second meaningless.
@@ -31,7 +29,10 @@ class Plan(NamedTuple):
 class Schedule:
     """The settings of `Population` that bear on the length of a run.
 
-    `samples` is the number of sweeps that make one sample of what the run is for.
+    Attributes:
+        samples: The number of sweeps that make one sample of what the run is for.
+        extrapolates: The bias is measured apart from this run, whose sweeps are large and few.
+        independent: No sweep depends on the one before.
     """
 
     size: int
@@ -41,6 +42,13 @@ class Schedule:
     max_sweeps: int
     estimates: Callable[[History], dict[str, Estimate]]
     samples: int = 1
+    least_warmup: int = TUNING_SWEEPS + 8
+    least_sweeps: int = 128
+    extrapolates: bool = False
+    independent: bool = False
+
+    def _slowest(self, measured: History) -> float:
+        return 0.5 if self.independent else measured.slowest()
 
     @property
     def bound(self) -> int:
@@ -48,8 +56,8 @@ class Schedule:
 
     @property
     def least_total(self) -> int:
-        warmup = LEAST_WARMUP if self.warmup is None else self.warmup
-        return warmup + (self.sweeps or min(LEAST_SWEEPS, max(self.max_sweeps - warmup, 2)))
+        warmup = self.least_warmup if self.warmup is None else self.warmup
+        return warmup + (self.sweeps or min(self.least_sweeps, max(self.max_sweeps - warmup, 2)))
 
     def collapsed(self, history: History) -> bool:
         late = history.since(max(0, history.sweeps - 8))
@@ -64,16 +72,17 @@ class Schedule:
     def plan(self, history: History) -> Plan:
         done, warmup = history.sweeps, self.warmup
         if done < self.least_total:
-            return Plan(min(warmup or LEAST_WARMUP, done), self.least_total)
+            return Plan(min(warmup or self.least_warmup, done), self.least_total)
         if warmup is None:
-            warmup = min(max(LEAST_WARMUP, history.settled_at()), done - 2)
+            warmup = min(max(self.least_warmup, history.settled_at()), done - 2)
         measured = history.since(warmup)
         if self.sweeps is None:
-            length = max(LEAST_SWEEPS, _AMPLE_TIMES * measured.slowest())
+            times = _FEWEST_TIMES + 2 if self.extrapolates else _AMPLE_TIMES
+            length = max(self.least_sweeps, times * self._slowest(measured))
             if self.warmup is None:  # so that most of the run goes into the result
                 length = max(length, 2 * warmup)
         elif self.warmup is None:  # only a long enough stretch shows that the drift has ended
-            length = max(self.sweeps, _FEWEST_TIMES * measured.slowest(), LEAST_WARMUP)
+            length = max(self.sweeps, _FEWEST_TIMES * self._slowest(measured), self.least_warmup)
         else:
             length = self.sweeps
         if self.target_error is not None:
@@ -89,8 +98,9 @@ class Schedule:
 
     def checks(self, history: History, warmup: int) -> list[Check]:
         measured = history.since(warmup)
-        sweeps, sample, drifting = measured.sweeps, measured.smallest_sample(), measured.drifting()
-        needed = max(16, math.ceil(_FEWEST_TIMES * measured.slowest()))
+        sweeps, sample = measured.sweeps, measured.smallest_sample()
+        drifting = [] if self.independent else measured.drifting()
+        needed = max(16, math.ceil(_FEWEST_TIMES * self._slowest(measured)))
         longer = "max_sweeps" if self.sweeps is None else "sweeps"
         later = "max_sweeps" if self.warmup is None else "warmup"
         extinction, lost = history.extinction() or 0, int(measured.info.lost.sum())
@@ -105,7 +115,8 @@ class Schedule:
                 lambda: f"The warm-up had not ended after {warmup} sweeps. Raise max_sweeps.",
             ),
             Check(
-                sample >= max(_SMALLEST_SAMPLE, sweeps * amplification / self.samples),
+                self.extrapolates
+                or sample >= max(_SMALLEST_SAMPLE, sweeps * amplification / self.samples),
                 lambda: (
                     f"The population is too small: the effective sample size is {sample:.0f} of "
                     f"{self.size} a sweep, so over {sweeps} sweeps the bias of a finite population "

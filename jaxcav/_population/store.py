@@ -1,22 +1,27 @@
 """The host's side of `relay`: a store of messages, and visits run on it in batches."""
 
+import collections
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from .._model.memory import require_memory
 from .backend import Backend
 from .capacity import capacity_above, star_capacity
-from .relay import FIRST_MESSAGE, SOURCE, SPARE, Messages, Report, Visit, relay
+from .relay import EMPTY, FIRST_MESSAGE, SOURCE, SPARE, Messages, Report, Visit, relay
 from .sweep import SweepInfo
 from .trajectories import NEVER, Trajectory, widen
 
 NO_TIMES = np.zeros(0)
 # Sites share their compiled code if their stages fit the same width.
 _WIDTHS = 2 ** np.arange(1, 20) + 1
+_LANES = (2, 16, 128, 1024)
+# In trajectories: what a call costs by itself, and the most that one takes.
+_ON_A_CPU, _ON_AN_ACCELERATOR = (1000, 2**15), (100_000, 2**19)
 
 
 def width_for(stages: int) -> int:
@@ -38,6 +43,40 @@ def new_store(messages: int, size: int, capacity: int) -> Messages:
     times, signs = np.full(shape, NEVER), np.zeros(shape, np.int8)
     times[SOURCE, :, 0], signs[SOURCE, :, 0] = 0.0, 1
     return Messages(Trajectory(times, signs), np.zeros(shape[:2]))  # pyright: ignore
+
+
+def _slots_for(messages: int) -> int:
+    """Rounded up to few sizes, so that similar graphs share their compiled code."""
+    return messages + -messages % max(24, 2 ** (max(messages, 1).bit_length() - 3))
+
+
+def seeded_store(
+    ordering: Bool[np.ndarray, " message"], size: int, capacity: int, key: PRNGKeyArray
+) -> Messages:
+    """Half of each message in `ordering` is single jumps, from which a condensate can grow."""
+    store: Any = new_store(_slots_for(len(ordering)), size, capacity)
+    slots = FIRST_MESSAGE + np.flatnonzero(ordering)
+    store.edges.times[slots, : size // 2, 0] = jax.random.uniform(key, (size // 2,))
+    store.edges.signs[slots, : size // 2, 0] = 1
+    return store
+
+
+def resampled(store: Messages, factor: float, messages: int) -> Messages:
+    """With `factor` times the trajectories, and slots for `messages`. New slots hold no jumps."""
+    (slots, size), wanted = store.log_tilt.shape, np.arange(FIRST_MESSAGE + _slots_for(messages))
+    rows = (np.arange(round(size * factor)) / factor).astype(int)
+    require_store(len(wanted), len(rows), store.edges.capacity, "Lower size.")
+    return jax.tree.map(lambda x: x[np.where(wanted < slots, wanted, EMPTY)[:, None], rows], store)
+
+
+def lanes_for(shapes: list[tuple[int, ...]], size: int) -> dict[int, int]:
+    """How many visits to make at once, by number of stages, given batches of these shapes."""
+    overhead, most = _ON_A_CPU if jax.default_backend() == "cpu" else _ON_AN_ACCELERATOR
+    choices = np.array([x for x in _LANES if x * size <= most] or [1])
+    costs: dict[int, Any] = collections.defaultdict(int)
+    for count, stages in shapes:
+        costs[width_for(stages)] += -(-count // choices) * (choices * size + overhead)
+    return {stages: int(choices[np.argmin(costs[width_for(stages)])]) for _, stages in shapes}
 
 
 def on_device(store: Messages) -> Messages:
@@ -83,7 +122,9 @@ def visit_sites(
             if not report.overflow.any():
                 break
             capacity = capacity_above(capacity)
-            require_store(*store.log_tilt.shape, capacity, "Lower size or beta.")
+            require_store(
+                len(store.log_tilt), store.log_tilt.shape[1], capacity, "Lower size or beta."
+            )
             store = store._replace(edges=widen(store.edges, capacity))
         reports.append(report)
     return store, Report._make(np.concatenate(x)[:count] for x in zip(*reports, strict=True))
@@ -98,7 +139,7 @@ def summary(report: Report, energies: Float[np.ndarray, "... level"], beta: floa
 
     occupation, kinetic = mean(report.occupation), -mean(report.jumps) / (2 * beta)
     local = mean(np.sum(report.occupation * energies, axis=-1))
-    values = {
+    values: dict[str, Any] = {
         "density": occupation @ np.arange(len(occupation)),
         "occupation": occupation,
         "energy": kinetic + local,
@@ -109,4 +150,4 @@ def summary(report: Report, energies: Float[np.ndarray, "... level"], beta: floa
         "overflow": False,
     }
     rest = (name for name in SweepInfo._fields if name not in values)
-    return SweepInfo(**values, **{name: mean(getattr(report, name)) for name in rest})
+    return SweepInfo(**values | {name: mean(getattr(report, name)) for name in rest})

@@ -32,6 +32,7 @@ class PopulationState(NamedTuple):
     tuning: Tuning
 
 
+@stored("SweepInfo")
 class SweepInfo(NamedTuple):
     """What one sweep measured. Average observables over sweeps with `weight` as the weight.
 

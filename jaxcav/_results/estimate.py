@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._model.precision import known
 from .._model.records import stored
@@ -44,8 +44,8 @@ class Estimate:
     complex error, whose two parts belong to its two parts.
     """
 
-    value: Float[Array | np.ndarray, "..."]
-    error: Float[Array | np.ndarray, "..."]
+    value: Float[Any, "..."]
+    error: Float[Any, "..."]
 
     def __float__(self) -> float:
         return float(self.value)

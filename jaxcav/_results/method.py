@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from .._model.hamiltonian import BoseHubbard
 from .._model.precision import Scalar
+from .checkpoint import Checkpoint
 from .estimate import Estimate, exact
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ class Request(NamedTuple):
     key: Any = None
     init: "Solution | None" = None
     progress: bool | None = None
+    checkpoint: Checkpoint | None = None
 
 
 class Symmetric(NamedTuple):

@@ -1,8 +1,8 @@
-"""The on-site Green function in the two forms that methods know it: as poles, or sampled in time."""
+"""The on-site Green function as methods know it: as poles, or sampled in time."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,7 +11,6 @@ from scipy.special import spherical_jn
 from .estimate import Estimate, exact
 from .flat_band import flat_band_edge
 from .method import Check
-from .series import Average
 from .solution import Solution
 
 Times = Float[np.ndarray, " time"]
@@ -35,10 +34,10 @@ class Spectrum(NamedTuple):
 
 
 class Propagator(Protocol):
+    """On `Bethe(c)` without disorder it also has `gaps` and `spectrum`."""
+
     def at(self, tau: Times) -> tuple[Estimate, list[Check]]: ...
     def matsubara(self, n: Int[np.ndarray, " frequency"]) -> tuple[Estimate, list[Check]]: ...
-    def gaps(self) -> tuple[Gaps, list[Check]]: ...
-    def spectrum(self) -> Spectrum: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +75,7 @@ class Poles:
     def at(self, tau: Times) -> tuple[Estimate, list[Check]]:
         energies, strengths, constant = self._moving()
 
-        def value(time: float) -> float:
+        def value(time: float) -> np.ndarray:
             since, until = (time, self.beta - time) if time >= 0 else (self.beta + time, -time)
             return strengths @ np.exp(-np.abs(energies) * np.where(energies > 0, since, until))
 
@@ -102,10 +101,23 @@ class Poles:
         return Gaps(edge(1), edge(-1)), []
 
 
+@dataclasses.dataclass(frozen=True)
+class BySite:
+    """The poles of each site of a graph."""
+
+    sites: list[Poles]
+
+    def at(self, tau: Times) -> tuple[Estimate, list[Check]]:
+        return exact(np.stack([site.at(tau)[0].value for site in self.sites])), []
+
+    def matsubara(self, n: Int[np.ndarray, " frequency"]) -> tuple[Estimate, list[Check]]:
+        return exact(np.stack([site.matsubara(n)[0].value for site in self.sites])), []
+
+
 class Measured(NamedTuple):
     """G at some times, followed by ⟨a⟩². `floor` is the error from events too rare to be drawn."""
 
-    average: Average
+    average: Any  # an `Average`, or anything with its `mapped` and `estimate`
     slowest: float
     floor: float | np.ndarray
     checks: list[Check]

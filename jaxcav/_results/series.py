@@ -104,4 +104,5 @@ class Average:
         if not np.size(self.value):
             return Estimate(self.value, self.value)
         error = np.apply_along_axis(standard_error, 0, self.effects, slowest)
+        error = np.where(error < 1e-15 * np.abs(self.value), 0.0, error)  # only rounding
         return Estimate(np.asarray(self.value)[()], np.hypot(error, floor)[()])

@@ -51,7 +51,7 @@ class Solution(eqx.Module):
     """Thermodynamics per site. Energies include `-mu n`.
 
     On a `Graph`, `free_energy`, `energy`, `kinetic_energy` and `entropy` are totals over the number
-    of sites, and the other observables have a leading site axis. With a `Disorder` all are averages.
+    of sites, and the other observables have a leading site axis. A `Disorder` is averaged over.
 
     Attributes:
         density: ⟨n⟩.

@@ -15,6 +15,11 @@ class Temperature(eqx.Module):
     beta: Float[Array, ""]
     is_zero: bool | None = eqx.field(static=True)
 
+    @staticmethod
+    def of(beta: Scalar) -> "Temperature":
+        value = known(beta)
+        return Temperature(jnp.asarray(beta), None if value is None else bool(np.isinf(value)))
+
     @property
     def cold(self) -> Bool[Array, ""]:
         return jnp.isinf(self.beta)
@@ -36,11 +41,7 @@ class Couplings(eqx.Module):
 
     @staticmethod
     def of(model: BoseHubbard, beta: Scalar) -> "Couplings":
-        value = known(beta)
-        temperature = Temperature(
-            jnp.asarray(beta), None if value is None else bool(np.isinf(value))
-        )
-        heights, floor = site_energies(model, beta)
+        (heights, floor), temperature = site_energies(model, beta), Temperature.of(beta)
         return Couplings(heights, floor, jnp.asarray(model.J), temperature, model.lattice.c)
 
     @property

@@ -9,14 +9,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.checks import suggests_keywords
+from .._model.hamiltonian import is_uniform
 from .._model.operators import quadrature
 from .._model.records import stored
 from .._results.estimate import Estimate, exact
 from .._results.method import Check, Method, Request, Symmetric
-from .._results.propagators import Poles
+from .._results.propagators import BySite, Poles, Propagator
 from .._results.solution import Solution
-from .couplings import Couplings
+from .couplings import Couplings, Temperature
 from .gibbs import Gibbs, diagonalise, gibbs
+from .gutzwiller import hamiltonians, solve_profile
+from .sites import Sites, site_means
 from .stationary import Thermodynamics, implicit, solution
 
 # Trial values of ⟨a⟩ / sqrt(n_max): fine near zero, where a condensate first appears.
@@ -105,21 +108,43 @@ class MeanField(Method):
 
     def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
         estimates, residual = solve_mean_field(Couplings.of(request.model, request.beta))
+        return self._solution(request, estimates, residual)
+
+    def _solve_graph(self, request: Request) -> tuple[Solution, list[Check]]:
+        estimates, residual = solve_profile(Sites.of(request.model, request.beta))
+        return self._solution(request, estimates, residual, **site_means(estimates))
+
+    def _solution(
+        self, request: Request, estimates: dict[str, Estimate], residual: Array, **more: Estimate
+    ) -> tuple[Solution, list[Check]]:
         check = Check(
             residual < 1e-7,
             lambda: "The mean field is not self-consistent to 1e-7. Lower n_max or its energy.",
         )
         state = estimates["order_parameter"].value
-        return solution(request, self, estimates, state, residual=residual), [check]
+        return solution(request, self, estimates, state, residual=residual, **more), [check]
 
     def _symmetric(self, request: Request) -> Symmetric:
         return bare_symmetric(Couplings.of(request.model, request.beta))
 
-    def _propagator(self, solution: Solution, key: Any) -> Poles:
-        couplings = Couplings.of(solution.model, solution.beta)
-        block = _hamiltonian(couplings, solution.state)
-        spectra = jax.device_get(diagonalise((block,), (1,), couplings.temperature)[0])
-        return Poles.of(spectra, len(block), float(solution.beta))
+    def _propagator(self, solution: Solution, key: Any) -> Propagator:
+        model, beta = solution.model, solution.beta
+
+        def poles(block: Array) -> Poles:
+            spectra = jax.device_get(diagonalise((block,), (1,), Temperature.of(beta))[0])
+            return Poles.of(spectra, len(block), float(beta))
+
+        if is_uniform(model):
+            return poles(_hamiltonian(Couplings.of(model, beta), solution.state))
+        sites = Sites.of(model, beta)
+        return BySite([poles(x) for x in hamiltonians(sites, sites.fields(solution.state))])
+
+    def _density_matrix_from(
+        self, solution: Solution, origin: int, key: Any
+    ) -> tuple[Estimate, list[Check]]:
+        row = np.array(solution.state * solution.state[origin])
+        row[origin] = solution.density.value[origin]
+        return exact(row), []
 
     def _density_matrix(
         self, solution: Solution, farthest: int, key: Any

@@ -21,8 +21,9 @@ Root = TypeVar("Root")
 def implicit(residual: Callable, solver: Callable, parameters: Any, root: Root) -> Root:
     """`root`, moving with `parameters` so that `residual(parameters, root)` stays 0, to any order.
 
-    The Jacobian in `root` is symmetric, and `solver(parameters, root)(jacobian, vector)` inverts
-    it. Unlike `lax.custom_root`, this traces neither function until a derivative is taken.
+    `solver(parameters, root)(jacobian, vector)` inverts the Jacobian in `root`. If that is not
+    symmetric, `solver` returns a second such function for its transpose. Unlike `lax.custom_root`,
+    this traces neither `residual` nor `solver` until a derivative is taken.
     """
     return root
 
@@ -31,11 +32,12 @@ def implicit(residual: Callable, solver: Callable, parameters: Any, root: Root) 
 def _follow_root(residual: Callable, solver: Callable, primals: tuple, tangents: tuple) -> tuple:
     parameters, root = primals[0], implicit(residual, solver, *primals)
     _, push = jax.jvp(lambda x: residual(x, root), (parameters,), (tangents[0],))
+    solves = solver(*jax.lax.stop_gradient((parameters, root)))
     shift = jax.lax.custom_linear_solve(
         lambda change: jax.jvp(functools.partial(residual, parameters), (root,), (change,))[1],
         push,
-        solver(*jax.lax.stop_gradient((parameters, root))),
-        symmetric=True,
+        *([solves] if callable(solves) else solves),
+        symmetric=callable(solves),
     )
     return root, jax.tree.map(jnp.negative, shift)
 

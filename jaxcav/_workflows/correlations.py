@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from .._model.checks import real_array, suggests_keywords
+from .._model.checks import distances_on, imaginary_times, suggests_keywords, whole_numbers
 from .._model.hamiltonian import is_uniform
 from .._model.lattices import Graph
 from .._model.precision import float64
 from .._results.estimate import Estimate, exact
-from .._results.propagators import Gaps, Propagator, Spectrum
+from .._results.propagators import Gaps, Spectrum
 from .._results.solution import Solution
 from .solve import report, require_numbers, warn
 
@@ -37,22 +37,8 @@ def _uniform(task: str, solution: Solution) -> Solution:
     return solution
 
 
-def _propagator(task: str, solution: Solution, key: Any, *inputs: Any) -> Propagator:
+def _propagator(task: str, solution: Solution, key: Any, *inputs: Any) -> Any:
     return _checked(task, solution, key, *inputs).method._propagator(solution, key)
-
-
-def _numbers(name: str, values: Any) -> np.ndarray:
-    array = np.asarray(real_array(name, values, ndim=None))
-    if array.size == 0:
-        raise ValueError(f"{name} is empty. Pass at least one value.")
-    return array
-
-
-def _whole_numbers(name: str, values: Any) -> Int[np.ndarray, "..."]:
-    array = _numbers(name, values)
-    if np.any(array != array.round()):
-        raise ValueError(f"{name} must be whole numbers, not {array[array != array.round()][0]}.")
-    return array.astype(int)
 
 
 def _shaped(estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
@@ -73,12 +59,7 @@ def green(
     """
     with float64(solution, tau):
         propagator = _propagator("green", solution, key, tau)
-        times = _numbers("tau", tau)
-        if np.abs(times).max() >= solution.beta:
-            raise ValueError(
-                f"tau must lie strictly between -beta and beta = {solution.beta:g}, but it holds "
-                f"{times.flat[np.abs(times).argmax()]:g}. G has period beta, so shift it by that."
-            )
+        times = imaginary_times(tau, solution.beta)
         values, checks = propagator.at(times.ravel())
     report(checks)
     return _shaped(values, times.shape)
@@ -94,7 +75,7 @@ def matsubara(
     """
     with float64(solution, n):
         propagator = _propagator("matsubara", solution, key, n)
-        indices = _whole_numbers("n", n)
+        indices = whole_numbers("n", n)
         if np.isinf(solution.beta):
             raise ValueError(
                 "At beta=inf there are no Matsubara frequencies. Solve at a finite beta, or take "
@@ -156,13 +137,8 @@ def density_matrix(
             row, checks = solution.method._density_matrix_from(solution, lattice.index(origin), key)
             report(checks)
             return row
-        steps = _whole_numbers("distances", distances)
-        longest = 1 if lattice.c == 1 else np.inf
-        if steps.min() < 0 or steps.max() > longest:
-            raise ValueError(
-                f"distances must not be negative, nor above 1 on the dimer, but they run from "
-                f"{steps.min()} to {steps.max()}."
-            )
+        _uniform("density_matrix", solution)
+        steps = distances_on(lattice.c, distances)
         beyond, checks = solution.method._density_matrix(solution, max(int(steps.max()), 1), key)
     report(checks)
     return jax.tree.map(lambda *parts: np.append(*parts)[steps], solution.density, beyond)

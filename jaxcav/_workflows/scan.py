@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import Executor, as_completed
 from typing import TYPE_CHECKING, Any
 
@@ -74,7 +74,7 @@ def _blank(model: BoseHubbard, method: Method, axes: Axes, key: Any) -> "xarray.
 
     sizes = {name: len(values) for name, values in axes.items() if values.ndim}
     fixed = {name: getattr(model, name) for name in _PARAMETERS if name not in axes}
-    coords = {name: x for name, x in fixed.items() if isinstance(x, np.ndarray) and x.ndim == 0}
+    coords = {name: x for name, x in fixed.items() if getattr(x, "shape", None) == ()}
     coords |= axes | {"n": np.arange(model.n_max + 1)}
     sites = {"site": model.lattice.n_sites} if isinstance(model.lattice, Graph) else {}
 
@@ -104,7 +104,7 @@ def _blank(model: BoseHubbard, method: Method, axes: Axes, key: Any) -> "xarray.
 
 def _finished(
     tasks: dict[Any, tuple], executor: Executor | None
-) -> Iterator[tuple[Any, list[Row]]]:
+) -> Generator[tuple[Any, list[Row]]]:
     if executor is None:
         yield from ((label, solve_points(*task)) for label, task in tasks.items())
         return

@@ -13,12 +13,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._model.checks import suggests_keywords
+from .._model.checks import random_key, suggests_keywords
 from .._model.hamiltonian import BoseHubbard, checked_problem, is_disordered
 from .._model.lattices import Graph
 from .._model.precision import Scalar, float64, has_tracers, is_staging, known, to_numpy
 from .._results.method import Check, ConvergenceWarning, Method, Request
 from .._results.solution import Solution
+from .storage import CheckpointFile
 
 SATURATED_WEIGHT = 1e-3
 
@@ -72,8 +73,8 @@ def report(checks: list[Check]) -> None:
 def require_numbers(task: str, *inputs: Any) -> None:
     if has_tracers(inputs) or is_staging():
         raise TypeError(
-            f"{task} needs plain numbers, so it cannot be under jit, vmap or grad. Call it outside, "
-            "and take finite differences for a derivative."
+            f"{task} needs plain numbers, so it cannot be under jit, vmap or grad. Call it "
+            "outside, and take finite differences for a derivative."
         )
 
 
@@ -118,6 +119,7 @@ def solve(
     key: PRNGKeyArray | None = None,
     init: Solution | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Solution:
     """The thermodynamics of `model` at inverse temperature `beta`.
 
@@ -128,6 +130,8 @@ def solve(
         key: A `jax.random.key`, for a stochastic method. The same key gives the same result.
         init: An earlier solution to start from, at any parameters and in either phase.
         progress: Whether to show a bar. With `None`, on long runs in a terminal or a notebook.
+        checkpoint: A file in which the run keeps its progress. The same call again goes on from
+            there and ends on the same numbers. At the end the file holds the solution, for `load`.
 
     Returns:
         A `Solution`. If it cannot be trusted, `converged` is false and a `ConvergenceWarning` names
@@ -136,7 +140,15 @@ def solve(
     method = checked_method(method)
     if init is not None and not isinstance(init, Solution):
         raise TypeError(f"init must be a Solution from solve, not a {type(init).__name__}.")
-    solution = solved(model, method, beta, key, init=init, progress=progress)
+    run = functools.partial(solved, model, method, beta, key, init=init, progress=progress)
+    if checkpoint is None:
+        solution = run()
+    else:
+        require_numbers("solve with a checkpoint", model, beta, key)
+        checked, beta = checked_problem(model, beta)
+        seed = jax.random.key_data(random_key(key)) if method._is_stochastic else None
+        file = CheckpointFile(checkpoint, init, model=checked, method=method, beta=beta, key=seed)
+        solution = file.solution or file.finish(run(checkpoint=file))
     for complaint in solution.diagnostics.get("warnings", ()):
         warn(complaint)
     return solution

@@ -50,8 +50,8 @@ def root_checks(trials: Trials[Symmetric], root: Estimate, vary: str) -> list[Ch
         Check(
             is_continuous,
             lambda: (
-                f"The stability jumps across 1 at {vary}={root}, where it is {found.stability}. The "
-                "symmetric solution changes abruptly there, so compare with solve on both sides."
+                f"The stability jumps across 1 at {vary}={root}, where it is {found.stability}. "
+                "The symmetric solution changes abruptly there. Compare with solve on both sides."
             ),
         ),
     ]
@@ -96,8 +96,8 @@ class _AtDensity:
         fall = found.density.value - other.density.value
         if fall < 5 * np.hypot(found.density.error, other.density.error):
             raise ValueError(
-                f"At beta={beta:g} the density hardly depends on mu, so density={self.density} does "
-                "not fix it. Lower beta, or use mott_lobe for the tip of a lobe."
+                f"At beta={beta:g} the density hardly depends on mu, so density={self.density} "
+                "does not fix it. Lower beta, or use mott_lobe for the tip of a lobe."
             )
         slope = (found.stability.value - other.stability.value) / fall
         value = found.stability.value - slope * (found.density.value - self.density)

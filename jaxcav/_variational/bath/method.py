@@ -163,9 +163,11 @@ class Bath(Method):
 
             def solve(levels: int, below: BathAnsatz | None, most_steps: int) -> Rung:
                 earlier = below or (request.init and request.init.state)
-                rung = jax.block_until_ready(
-                    _rung(request.model, plain, levels, earlier, most_steps)
-                )
+                stage, checkpoint = f"levels_{levels}", request.checkpoint
+                rung = checkpoint.restore(stage) if checkpoint else None
+                rung = rung or to_numpy(_rung(request.model, plain, levels, earlier, most_steps))
+                if checkpoint:
+                    checkpoint.keep(stage, rung)
                 bar.update()
                 return rung
 

@@ -14,9 +14,10 @@ from jaxtyping import Complex, Float
 from scipy import linalg, sparse
 
 from ..._model.operators import annihilation
+from .. import kubo
 from ..couplings import Couplings
 from ..gibbs import Spectrum, diagonalise
-from . import irreps, kubo
+from . import irreps
 from .functional import BathAnsatz, as_branch, joined, star_blocks, star_diagrams
 
 _EXACT_FREQUENCIES, _TAIL_NODES = 16, 40

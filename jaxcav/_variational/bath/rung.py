@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._model.records import stored
 from ..._results.estimate import Estimate
 from ..couplings import Couplings
 from ..gibbs import gibbs
@@ -34,6 +35,7 @@ class Seeds(NamedTuple):
     projected: Bool[Array, " seed"]
 
 
+@stored("Rung")
 class Rung(NamedTuple):
     estimates: dict[str, Estimate]
     ansatz: BathAnsatz

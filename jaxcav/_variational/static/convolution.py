@@ -4,6 +4,7 @@ Weights span hundreds of orders of magnitude along the total number of jumps, so
 convolved directly. At a fixed total the net charge peaks at zero, and a cosine transform is safe.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -36,16 +37,35 @@ def _power(polynomials: Polynomials, exponent: int) -> Polynomials:
     return _multiply(square, polynomials) if exponent % 2 else square
 
 
-def star_law(table: Float[Array, "jumps jumps"], c: int, charge: int) -> Float[Array, " order"]:
-    """The c-fold convolution of a symmetric table, at (N + charge, N) for charge 0 or 1."""
+def _by_phase(table: Float[Array, "jumps jumps"], c: int) -> tuple[np.ndarray, Polynomials]:
+    """As many phases of the net charge as c edges need, and a polynomial in the total for each."""
     most = len(table) - 1
     phases = (c * most + 1) // 4 + 1
     angle = (np.arange(phases) + 0.5) * np.pi / (2 * phases)
     net = 2 * np.arange(most + 1)[:, None] - np.arange(2 * most + 1)  # by n₊ and the total
-    edge = jnp.einsum(
-        "pnt,nt->pt", jnp.cos(angle[:, None, None] * jnp.asarray(net)), _staggered(table, 1)
+    cosines = jnp.cos(angle[:, None, None] * jnp.asarray(net))
+    return angle, jnp.einsum("pnt,nt->pt", cosines, _staggered(table, 1))
+
+
+def mixed_star_laws(tables: Float[Array, "edge jumps jumps"]) -> list[Float[Array, " order"]]:
+    """The convolution of different symmetric tables, at (N, N) and at (N + 1, N)."""
+    angle, edges = (
+        _by_phase(tables[0], len(tables))[0],
+        jax.vmap(lambda x: _by_phase(x, len(tables))[1])(tables),
     )
+    length = len(tables) * (edges.shape[-1] - 1) + 1
+    star, _ = jax.lax.scan(
+        lambda star, edge: (_multiply(star, edge)[:, :length], None),
+        jnp.pad(edges[0], ((0, 0), (0, length - edges.shape[-1]))),
+        edges[1:],
+    )
+    return [(jnp.cos(charge * angle) @ star)[charge::2] / len(angle) for charge in (0, 1)]
+
+
+def star_law(table: Float[Array, "jumps jumps"], c: int, charge: int) -> Float[Array, " order"]:
+    """The c-fold convolution of a symmetric table, at (N + charge, N) for charge 0 or 1."""
+    angle, edge = _by_phase(table, c)
     half = _power(edge, c // 2)
     rest = _multiply(half, edge) if c % 2 else half
-    pairs = (half * np.cos(charge * angle)[:, None]).T @ rest / phases
+    pairs = (half * np.cos(charge * angle)[:, None]).T @ rest / len(angle)
     return _staggered(pairs, 1).sum(axis=0)[charge::2]

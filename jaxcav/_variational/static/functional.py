@@ -21,19 +21,19 @@ Table = Float[Array, "jumps jumps"]
 _LARGEST_LOG = 400.0
 
 
-def _totals(size: int) -> Float[np.ndarray, "jumps jumps"]:
+def totals(size: int) -> Float[np.ndarray, "jumps jumps"]:
     return np.add.outer(np.arange(size), np.arange(size)).astype(float)
 
 
-def _log_root_poisson(size: int, mean: Scalar) -> Table:
+def log_root_poisson(size: int, mean: Scalar) -> Table:
     """ln sqrt(mean^(n₊ + n₋) / n₊! n₋!)."""
     factorials = gammaln(np.arange(size) + 1)
     return (
-        jnp.log(jnp.maximum(mean, 1e-300)) * _totals(size) - np.add.outer(factorials, factorials)
+        jnp.log(jnp.maximum(mean, 1e-300)) * totals(size) - np.add.outer(factorials, factorials)
     ) / 2
 
 
-def _scaled(table: Table, log_factor: Table) -> tuple[Table, Float[Array, ""]]:
+def scaled(table: Table, log_factor: Table) -> tuple[Table, Float[Array, ""]]:
     """`table * exp(log_factor)` brought to order one, and the log of what was divided out."""
     peak = jax.lax.stop_gradient(jnp.max(jnp.log(jnp.abs(table)) + log_factor))
     return table * jnp.exp(jnp.minimum(log_factor - peak, _LARGEST_LOG)), peak
@@ -51,18 +51,18 @@ class StaticAnsatz(eqx.Module):
 
     @staticmethod
     def poisson(size: int, mean_jumps: Scalar) -> "StaticAnsatz":
-        phi, _ = _scaled(jnp.ones((size, size)), _log_root_poisson(size, mean_jumps))
+        phi, _ = scaled(jnp.ones((size, size)), log_root_poisson(size, mean_jumps))
         return StaticAnsatz(phi / jnp.linalg.norm(phi))
 
     @staticmethod
     def from_rho(rho: Table, beta_J: Scalar) -> "StaticAnsatz":
-        return StaticAnsatz(_scaled(rho, -_log_root_poisson(len(rho), beta_J))[0])
+        return StaticAnsatz(scaled(rho, -log_root_poisson(len(rho), beta_J))[0])
 
     def rho(self, beta_J: Scalar) -> Table:
         """The normalised table ρ(n₊, n₋), given `beta * J`."""
         with float64(self, beta_J):
             phi = jnp.asarray(self.phi)
-            table, _ = _scaled(phi + phi.T, _log_root_poisson(len(phi), beta_J))
+            table, _ = scaled(phi + phi.T, log_root_poisson(len(phi), beta_J))
             return to_numpy(table / table.sum())
 
 
@@ -88,12 +88,12 @@ def _site_terms(
 
     With `charge=1` an operator a takes the place of one departure, which gives ⟨a⟩ z_site.
     """
-    size, totals = len(phi), _totals(len(phi))
+    size = len(phi)
     # βJ enters as whole powers, so that its derivatives exist at J = 0.
     reference = jax.lax.stop_gradient(jnp.maximum(site.beta_J, 1.0))
     # A tilt that cancels exactly moves the peak of the convolution to the orders that matter.
-    typical = jax.lax.stop_gradient(jnp.sum(totals * phi**2) / (2 * jnp.sum(phi**2)) + 0.1)
-    table, log_scale = _scaled(phi, _log_root_poisson(size, typical))
+    typical = jax.lax.stop_gradient(jnp.sum(totals(size) * phi**2) / (2 * jnp.sum(phi**2)) + 0.1)
+    table, log_scale = scaled(phi, log_root_poisson(size, typical))
     norm = jax.lax.stop_gradient(jnp.abs(table).sum())
     law = star_law(table / norm, c, charge)
 
@@ -102,7 +102,7 @@ def _site_terms(
     if charge:
         powers *= jnp.where(ratio > 0, jnp.sqrt(jnp.where(ratio > 0, ratio, 1.0)), 0.0)
     untilt = (np.arange(len(law)) + charge / 2) * jnp.log(reference / typical)
-    terms, log_factor = _scaled(law * powers + 1e-300 * charge, site.log_weights[charge:] + untilt)
+    terms, log_factor = scaled(law * powers + 1e-300 * charge, site.log_weights[charge:] + untilt)
     return terms, log_factor + c * (log_scale + jnp.log(norm))
 
 

@@ -18,17 +18,20 @@ from ..._model.checks import (
     whole_number,
 )
 from ..._model.hamiltonian import BoseHubbard, typical_jumps, uniform_problem
+from ..._model.lattices import Links
 from ..._model.memory import require_memory
-from ..._model.precision import Scalar, float64, known, to_numpy
+from ..._model.precision import Scalar, float64, has_tracers, is_staging, known, to_numpy
 from ..._model.records import stored
 from ..._results.estimate import exact
 from ..._results.method import Check, Method, Request, Symmetric
 from ..._results.solution import Solution
 from ..couplings import Couplings
 from ..mean_field import best_order
+from ..sites import Sites, site_means
 from ..stationary import solution
 from .fit import fit, growth
 from .functional import Site, StaticAnsatz, Table, reduced_free_energy
+from .propagation import places, propagate
 
 # Few sizes, so that nearby parameters share their compiled code.
 _MAX_JUMPS = (16, 24, 32, 48, 64, 80, 96, 128, 160, 192)
@@ -55,6 +58,16 @@ def _start(couplings: Couplings, max_jumps: int, old: StaticAnsatz | None) -> St
     is_near = jnp.vdot(kept, seed.phi) > 0.5
     return StaticAnsatz(
         jnp.where(is_near, jnp.where(is_ordered, kept, (kept + seed.phi) / 2), seed.phi)
+    )
+
+
+def _tail_check(tail: Any, known_tail: Any, max_jumps: int) -> Check:
+    return Check(
+        tail <= _LARGEST_TAIL,
+        lambda: (
+            f"The edge of the table has weight {known_tail:.2g}, above {_LARGEST_TAIL:g}, so "
+            f"max_jumps={max_jumps} shapes the result. Raise max_jumps."
+        ),
     )
 
 
@@ -119,7 +132,7 @@ class Static(Method):
             f"A static table with max_jumps={max_jumps} at c={couplings.c}",
             "Lower max_jumps.",
         )
-        old = old if isinstance(old, StaticAnsatz) else None
+        old = old if isinstance(old, StaticAnsatz) and old.phi.ndim == 2 else None
         return _start(*jax.lax.stop_gradient((couplings,)), max_jumps, jax.lax.stop_gradient(old))
 
     def init(self, model: BoseHubbard, beta: Scalar) -> StaticAnsatz:
@@ -152,6 +165,42 @@ class Static(Method):
                 rho = jnp.asarray(ansatz, jnp.float64)
                 ansatz = StaticAnsatz.from_rho(rho, couplings.beta * couplings.J)
             return to_numpy(_free_energy(couplings, ansatz))
+
+    def _solve_graph(self, request: Request) -> tuple[Solution, list[Check]]:
+        model, beta = request.model, request.beta
+        require_finite(beta, "Static")
+        if has_tracers((model, beta)) or is_staging():
+            raise TypeError("On a Graph, Static cannot be under jit, vmap or grad. Use MeanField.")
+        if self.optimizer is not None:
+            raise ValueError("On a Graph, Static passes messages and takes no optimizer. Drop it.")
+        sites, links, sizes = (
+            Sites.of(model, beta),
+            Links(model.lattice),
+            self._table_sizes(model, beta),
+        )
+        while True:
+            max_jumps = sizes.pop(0)
+            orders = places(links).astype(float) * max_jumps
+            require_memory(
+                np.sum(orders**3) * 30 / max_jumps + 40 * np.sum(orders) * (model.n_max + 1) ** 2,
+                f"Static tables with max_jumps={max_jumps} on {model.lattice}",
+                "Lower max_jumps.",
+            )
+            found = propagate(sites, links, max_jumps, self.max_steps, self.tolerance)
+            change = found.changes[-1]
+            if found.tail <= _LARGEST_TAIL or not change <= self.tolerance or not sizes:
+                break
+        check = Check(
+            change <= self.tolerance,
+            lambda: (
+                f"The tables still move by {change:.2g} after {len(found.changes)} steps, above "
+                f"tolerance={self.tolerance:g}. Raise max_steps."
+            ),
+        )
+        diagnostics = {"steps": len(found.changes), "residual": change, "max_jumps": max_jumps}
+        diagnostics |= {"tail": found.tail} | site_means(found.estimates)
+        result = solution(request, self, found.estimates, found.ansatz, **diagnostics)
+        return result, [check, _tail_check(found.tail, found.tail, max_jumps)]
 
     def _symmetric(self, request: Request) -> Symmetric:
         found, checks = self._solve(request, symmetric=True)
@@ -186,13 +235,7 @@ class Static(Method):
                     f"tolerance={self.tolerance:g}. Raise max_steps, or change the optimizer."
                 ),
             ),
-            Check(
-                result.tail <= _LARGEST_TAIL,
-                lambda: (
-                    f"The edge of the table has weight {tail:.2g}, above {_LARGEST_TAIL:g}, so "
-                    f"max_jumps={max_jumps} shapes the result. Raise max_jumps."
-                ),
-            ),
+            _tail_check(result.tail, tail, max_jumps),
         ]
         history = known(result.loss_history)
         diagnostics = {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from ..gibbs import Spectrum
+from .gibbs import Spectrum
 
 _OCCUPIED = 1e-15
 

@@ -1,0 +1,1 @@
+"""Bosonic dynamical mean-field theory: the cavity message taken to be Gaussian."""

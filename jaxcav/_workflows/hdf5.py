@@ -1,0 +1,75 @@
+"""The HDF5 files of `save` and of checkpoints.
+
+A record's dictionaries are groups, its arrays datasets, and its other entries attributes.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._model.records import decode, encode
+from .._results.files import replacing
+from .._version import __version__
+
+FORMAT, FORMAT_VERSION = "jaxcav", 1
+_HEADER = ("format", "format_version", "jaxcav_version", "call")
+_WORTH_CHUNKS = 512  # bytes
+
+
+def _put(group: Any, record: dict[str, Any], compress: bool) -> None:
+    for name, value in record.items():
+        if isinstance(value, dict):
+            _put(group.create_group(name), value, compress)
+        elif not isinstance(value, np.ndarray):
+            group.attrs[name] = value
+        elif value.nbytes < _WORTH_CHUNKS:
+            group[name] = value
+        else:
+            packing = {"compression": "gzip", "shuffle": True} if compress else {}
+            group.create_dataset(name, data=value, fletcher32=True, **packing)
+
+
+def _get(group: Any) -> dict[str, Any]:
+    record = {k: x.item() if isinstance(x, np.generic) else x for k, x in group.attrs.items()}
+    return record | {k: _get(x) if hasattr(x, "keys") else x[...] for k, x in group.items()}
+
+
+def write(path: Path, content: Any, call: str = "", compress: bool = True) -> None:
+    """`call` describes the call that a checkpoint belongs to. Only one process of many writes."""
+    import h5py
+
+    header = dict(zip(_HEADER, (FORMAT, FORMAT_VERSION, __version__, call), strict=True))
+    if jax.process_index() == 0:
+        # From this version on, HDF5 keeps checksums of its own tables.
+        with replacing(path) as draft, h5py.File(draft, "w", libver=("v108", "v108")) as file:
+            _put(file, encode(content) | header, compress)
+
+
+def read(name: str, path: Path) -> tuple[Any, str]:
+    """The content and the call. `name` is that of the argument that gave the path."""
+    import h5py
+
+    with open(path, "rb") as raw:  # a missing or forbidden file gets the system's own words
+        is_hdf5 = raw.read(8) == b"\x89HDF\r\n\x1a\n"
+    foreign = ValueError(f"{name}={path} was not written by jaxcav's save or checkpoint. Check it.")
+    if not is_hdf5:
+        raise foreign
+    try:
+        with h5py.File(path, "r") as file:
+            if str(file.attrs.get("format")) != FORMAT:
+                raise foreign
+            if (version := file.attrs["format_version"]) > FORMAT_VERSION:  # pyright: ignore
+                raise ValueError(
+                    f"{name}={path} has format {version}, from jaxcav "
+                    f"{file.attrs['jaxcav_version']}. This is {__version__}, which reads up to "
+                    f"format {FORMAT_VERSION}. Upgrade jaxcav."
+                )
+            record = _get(file)
+        return decode({k: x for k, x in record.items() if k not in _HEADER}), record["call"]
+    except (OSError, KeyError, RuntimeError, TypeError, SyntaxError) as error:
+        raise ValueError(
+            f"{name}={path} is truncated or damaged ({error}). Restore it from a copy, or solve "
+            "again."
+        ) from error

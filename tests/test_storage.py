@@ -1,0 +1,142 @@
+"""Saved solutions and checkpoints."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+from oracles import free_fermions, point
+
+import jaxcav as jc
+from jaxcav._population import run
+from jaxcav._workflows import hdf5
+
+KEY, FORMAT_1 = jax.random.key(11), Path(__file__).parent / "format_1"
+CHAIN, SAMPLER = jc.BoseHubbard(jc.Bethe(2), J=1.0, mu=0.5, n_max=1), jc.Population(size=1024)
+DIRTY = jc.BoseHubbard(jc.Bethe(2), J=1.0, mu=jc.Disorder.uniform(-1, 2), n_max=1)
+GRID = jc.BoseHubbard(jc.Graph.from_networkx(nx.grid_2d_graph(2, 2)), J=0.1, mu=0.5, n_max=5)
+
+
+def assert_same(first, second):
+    (these, shape), (those, other_shape) = jax.tree.flatten(first), jax.tree.flatten(second)
+    assert shape == other_shape
+    for this, that in zip(these, those, strict=True):
+        np.testing.assert_array_equal(this, that, strict=True)
+
+
+@pytest.mark.parametrize(
+    "model, method",
+    [
+        (CHAIN, SAMPLER),
+        (GRID, jc.MeanField()),
+        *((point("C")[0], x) for x in (jc.Bath(3), jc.Static(), jc.MeanField(), jc.BDMFT(2))),
+    ],
+)
+def test_a_solution_comes_back_whole(model, method, tmp_path):
+    beta = 1.0 if model is CHAIN else 20.0
+    solution = jc.solve(model, method, beta=beta, key=KEY)
+    jc.save(tmp_path / "x.h5", solution)
+    loaded = jc.load(tmp_path / "x.h5")
+    assert_same(loaded, solution)
+    assert repr(loaded) == repr(solution)
+    again = (jc.solve(x.model, x.method, beta=x.beta, key=KEY, init=x) for x in (loaded, solution))
+    assert_same(*again)
+    with h5py.File(tmp_path / "x.h5") as file:
+        assert file.attrs["format_version"] == 1 and file.attrs["jaxcav_version"] == jc.__version__
+        assert file["method"].attrs["kind"] == type(method).__name__
+        assert file["energy/value"][()] == solution.energy.value and file["model/J"][()] == model.J
+
+
+def test_files_of_the_first_format_open(tmp_path):
+    """Each is the hard-core chain at J = 1, mu = 0.5 and beta = 1, or close to it."""
+    exact = free_fermions(1.0, 0.5, 1.0)["density"]
+    for name in ("population", "bath", "static", "bdmft", "meanfield", "graph", "disorder"):
+        solution = jc.load(FORMAT_1 / f"{name}.h5")
+        with h5py.File(FORMAT_1 / f"{name}.h5") as file:
+            np.testing.assert_array_equal(solution.density.value, file["density/value"][()])
+        np.testing.assert_allclose(solution.density.value, exact, atol=0.05)
+    resumed = jc.solve(CHAIN, SAMPLER, beta=1.0, key=KEY, init=jc.load(FORMAT_1 / "population.h5"))
+    assert abs(resumed.density.value - exact) < 4 * resumed.density.error
+    (tmp_path / "scan.nc").write_bytes((FORMAT_1 / "scan.nc").read_bytes())
+    assert jc.scan(
+        CHAIN, jc.MeanField(), mu=[0, 0.5], beta=1.0, path=tmp_path / "scan.nc"
+    ).done.all()
+
+
+def test_unreadable_files(tmp_path):
+    whole, path = (FORMAT_1 / "population.h5").read_bytes(), tmp_path / "x.h5"
+    for content, complaint in [
+        (whole[: len(whole) // 2], "truncated or damaged"),
+        (whole[:-3000] + bytes(3000), "truncated or damaged"),
+        (b"density,energy\n", "not written by jaxcav"),
+        ((FORMAT_1 / "scan.nc").read_bytes(), "not written by jaxcav"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=complaint):
+            jc.load(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = hdf5.FORMAT_VERSION + 1
+    with pytest.raises(ValueError, match="Upgrade jaxcav"):
+        jc.load(path)
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    solution, path = jc.load(FORMAT_1 / "bath.h5"), tmp_path / "x.h5"
+    jc.save(path, solution)
+    monkeypatch.setattr(hdf5, "_put", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        jc.save(path, solution)
+    assert_same(jc.load(path), solution)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    "model, method", [(CHAIN, SAMPLER), (DIRTY, jc.Population(size=256, messages=64, sweeps=20))]
+)
+@pytest.mark.filterwarnings("ignore:.*too few for reliable errors")
+def test_interruptions_change_nothing(model, method, tmp_path, monkeypatch):
+    call, path, keep = {"beta": 1.0, "key": KEY}, tmp_path / "run.h5", run.Keeper.keep
+    unbroken, chunks = jc.solve(model, method, **call), []
+
+    def interrupted(keeper, progress):
+        keep(keeper, progress)
+        if (chunk := (keeper.stage, progress.history.sweeps)) not in chunks:
+            chunks.append(chunk)
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(run.Keeper, "keep", interrupted)
+    while True:
+        try:
+            assert_same(jc.solve(model, method, **call, checkpoint=path), unbroken)
+            break
+        except KeyboardInterrupt:
+            with pytest.raises(ValueError, match="unfinished run"):
+                jc.load(path)
+    assert len(chunks) > 5
+    assert_same(jc.load(path), unbroken)
+    before = path.read_bytes()
+    for change in {"beta": 2.0}, {"key": jax.random.key(0)}, {"init": unbroken}:
+        with pytest.raises(ValueError, match=f"another run: {next(iter(change))} is"):
+            jc.solve(model, method, **call | change, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_a_process_killed_in_mid_write_resumes(tmp_path):
+    path, draft = tmp_path / "run.h5", tmp_path / ".run.h5.draft"
+    flags = "solve --c 2 --J 1 --mu 0.5 --beta 1 --n-max 1 --size 1024 --sweeps 600 --seed 11"
+    command = [sys.executable, "-m", "jaxcav", *flags.split(), "--checkpoint", path]
+    with subprocess.Popen(command) as process:
+        while not (path.exists() and path.stat().st_size > 1e5 and draft.exists()):
+            assert process.poll() is None
+            time.sleep(0.0005)
+        process.kill()
+    assert 16 <= hdf5.read("path", path)[0]["lattice"].history.sweeps < 600
+    call = {"method": jc.Population(size=1024, sweeps=600), "beta": 1.0, "key": KEY}
+    assert_same(jc.solve(CHAIN, **call, checkpoint=path), jc.solve(CHAIN, **call))
+    assert list(tmp_path.iterdir()) == [path]
