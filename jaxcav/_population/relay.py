@@ -175,7 +175,7 @@ def _relay(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("room", "backend"), donate_argnames="store")
+@functools.partial(jax.jit, static_argnames=("room", "backend"))
 def relay(
     store: Messages,
     visits: Visit,
@@ -186,17 +186,16 @@ def relay(
     room: int,
     backend: Backend,
 ) -> tuple[Messages, Report]:
-    """Makes visits side by side, each with its own `numbers` folded into the key.
-
-    The store changes in place. It stays as it was after an overflow, and keeps an old message
-    where the new one has no weight.
-    """
+    """Makes visits side by side, each with its own `numbers` folded into the key."""
 
     def one(visit: Visit, number: Array) -> tuple[Messages, Report]:
         own_key = jax.random.fold_in(jax.random.fold_in(key, number[0]), number[1])
         return _relay(store, visit, own_key, stages, times, room, backend)
 
-    messages, reports = jax.vmap(one)(visits, numbers)
-    sound = jnp.isfinite(reports.log_stages + reports.log_message) & ~reports.overflow.any()
-    slots = jnp.where(sound, visits.output, SPARE)
-    return jax.tree.map(lambda old, new: old.at[slots].set(new), store, messages), reports
+    return jax.vmap(one)(visits, numbers)
+
+
+@functools.partial(jax.jit, donate_argnames="store")
+def deliver(store: Messages, slots: Int[Array, " visit"], messages: Messages) -> Messages:
+    """Writes in place. As a part of `relay`, which reads the store, this would copy all of it."""
+    return jax.tree.map(lambda old, new: old.at[slots].set(new), store, messages)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from .._model.memory import require_memory
 from .backend import Backend
 from .capacity import capacity_above, star_capacity
-from .relay import EMPTY, FIRST_MESSAGE, SOURCE, SPARE, Messages, Report, Visit, relay
+from .relay import EMPTY, FIRST_MESSAGE, SOURCE, SPARE, Messages, Report, Visit, deliver, relay
 from .sweep import SweepInfo
 from .trajectories import NEVER, Trajectory, widen
 
@@ -80,7 +80,7 @@ def lanes_for(shapes: list[tuple[int, ...]], size: int) -> dict[int, int]:
 
 
 def on_device(store: Messages) -> Messages:
-    """A copy, since `relay` overwrites what it is given."""
+    """A copy, since `deliver` overwrites what it is given."""
     return jax.tree.map(jnp.array, store)
 
 
@@ -112,12 +112,11 @@ def visit_sites(
         wanted = first + np.arange(lanes)
         rows = np.minimum(wanted, count - 1)
         batch = Visit._make(x[rows] for x in visits)
-        batch = batch._replace(output=np.where(wanted < count, batch.output, SPARE))
         while True:
             capacity = store.edges.capacity
             room = star_capacity(capacity, width + 1 + bool(len(times)))
             arguments = key, labels[rows], np.int32(stages), times, room, backend
-            store, report = relay(store, batch, *arguments)
+            messages, report = relay(store, batch, *arguments)
             report = jax.device_get(report)
             if not report.overflow.any():
                 break
@@ -126,6 +125,9 @@ def visit_sites(
                 len(store.log_tilt), store.log_tilt.shape[1], capacity, "Lower size or beta."
             )
             store = store._replace(edges=widen(store.edges, capacity))
+        # A message that has lost all weight leaves the old one in its place.
+        is_sound = (wanted < count) & np.isfinite(report.log_stages + report.log_message)
+        store = deliver(store, np.where(is_sound, batch.output, SPARE), messages)
         reports.append(report)
     return store, Report._make(np.concatenate(x)[:count] for x in zip(*reports, strict=True))
 

@@ -65,7 +65,7 @@ def _iterate(
 ) -> Settled:
     """The unknowns are ψ², whose equation has no root at zero, and the cavity propagator g."""
     c, J, beta = couplings.c, float(couplings.J), float(couplings.beta)
-    omega, least = frequencies(beta, max(J, 1e-3) / 2), max(J / 10, 0.25 / beta, 1e-6)
+    omega, least = frequencies(beta, max(J, 1e-3) / 2), max(J / 10, 1 / beta, 1e-6)
     is_particle = np.arange(len(orbitals.u)) % 2 == 0
     free = np.array([is_particle | True, is_particle, ~is_particle]) | (order > 0)
     target, points, moves = orbitals.propagator(omega), [], []
@@ -102,9 +102,13 @@ def settle(
     couplings: Couplings, count: int, order: float, most_states: int, most_steps: int
 ) -> Settled:
     """From ⟨a⟩ = `order`, with ever more quanta in the orbitals. From zero it stays symmetric."""
-    orbitals, found = _first_orbitals(couplings, count, order), None
+    beta, found = float(couplings.beta), None
+    orbitals = _first_orbitals(couplings, count, order)
+    # A few steps show which orbitals lie low, and so need the most room.
+    start = _iterate(couplings, orbitals, basis(orbitals, beta, 2), order, min(most_steps, 4))
     for quanta in itertools.count(2):
-        states = basis(orbitals, float(couplings.beta), quanta)
+        orbitals, order = (found or start).impurity.orbitals, (found or start).impurity.order
+        states = basis(orbitals, beta, quanta)
         if found and len(states) * (couplings.n_max + 1) > most_states:
             break
         earlier, found = found, _iterate(couplings, orbitals, states, order, most_steps)
@@ -114,6 +118,5 @@ def settle(
         is_lost = not found.residual < (TOLERANCE if earlier else 1e-2)
         if is_lost or found.truncation < _ENOUGH_QUANTA:
             break
-        orbitals, order = found.impurity.orbitals, found.impurity.order
     assert found is not None
     return found

@@ -57,7 +57,7 @@ class BDMFT(Method):
     max_steps: int = eqx.field(static=True)
 
     @suggests_keywords
-    def __init__(self, orbitals: int = 4, *, max_states: int = 1200, max_steps: int = 40) -> None:
+    def __init__(self, orbitals: int = 4, *, max_states: int = 2000, max_steps: int = 40) -> None:
         self.orbitals = whole_number("orbitals", orbitals, least=0)
         self.max_states = whole_number("max_states", max_states, least=2)
         self.max_steps = whole_number("max_steps", max_steps, least=1)
@@ -82,7 +82,7 @@ class BDMFT(Method):
             Check(
                 not is_settled or found.truncation <= _LARGEST_TRUNCATION,
                 lambda: (
-                    f"The last quanta added to the orbitals changed the results by "
+                    f"The orbitals need more quanta: the results are uncertain by "
                     f"{found.truncation:.1g}. Raise max_states, or lower orbitals."
                 ),
             ),
