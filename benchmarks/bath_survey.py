@@ -71,7 +71,9 @@ def exact(connectivities: list[int]) -> None:
         if model.lattice.c not in connectivities:
             continue
         bath, seconds = timed(jc.solve, model, jc.Bath(), beta=beta)
-        sampled = jc.solve(model, jc.Population(size=16384), beta=beta, key=jax.random.key(seed))
+        sampled = jc.solve(
+            model, jc.Population(target_error=3e-4), beta=beta, key=jax.random.key(seed)
+        )
         rows.append(
             [
                 (

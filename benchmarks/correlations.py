@@ -15,12 +15,6 @@ def speed() -> None:
     """Times include compilation."""
     table_head("task", "result", "seconds")
     model, beta = point("B")
-    free = jc.BoseHubbard(model.lattice, J=model.J, mu=model.mu, n_max=7)
-    lobes, seconds = timed(
-        lambda: [jc.mott_lobe(free, jc.Bath(3), n, beta=np.inf, points=34) for n in (1, 2, 3)]
-    )
-    tips = ", ".join(f"{lobe.tip_J.item():.5f} at {lobe.tip_mu.item():.3f}" for lobe in lobes)
-    table_row("three lobes, 102 points, `Bath(3)`", tips, seconds)
     call = {"vary": "J", "bracket": (0.05, 0.06), "beta": beta}
     root, seconds = timed(jc.critical, model, jc.Population(), key=KEYS[0], **call)
     table_row("J_c at the mu and beta of B, `Population()`", root, seconds)
@@ -40,7 +34,6 @@ def agreement() -> None:
             table_row(
                 name, measure.__name__, gap[worst], found.error[worst], max(gap / found.error)
             )
-            print(found[4], sampled.order_parameter.value**2, file=__import__("sys").stderr)
         if name == "A":
             table_row(name, "gaps", jc.gaps(sampled, key=KEYS[2]), jc.gaps(bath), "")
     model = jc.BoseHubbard(jc.Bethe(4), J=0.02, mu=0.06, n_max=5)

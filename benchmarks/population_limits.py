@@ -34,7 +34,7 @@ def repeated(
 
 def ground_state(model: jc.BoseHubbard) -> jc.Solution:
     """B, C and G are far colder than their gaps, so T = 0 serves, where more levels are cheap."""
-    return jc.solve(model, jc.Bath(levels=5 if model.lattice.c == 4 else 4), beta=np.inf)
+    return jc.solve(model, jc.Bath(levels=7 if model.lattice.c == 4 else 4), beta=np.inf)
 
 
 def bias(names: str, seeds: int) -> None:

@@ -69,6 +69,12 @@ def test_order_sets_in_where_the_stability_is_one():
     assert below.order_parameter.value == 0 and 0.01 < above.order_parameter.value < 0.15
 
 
+def test_a_first_order_transition():
+    model = jc.BoseHubbard(jc.Bethe(4), J=0.2, mu=0, U=0, potential=[0, 1, 0.2, 30])
+    assert jc.stability(model, jc.BDMFT(2), beta=np.inf).value < 1  # the vacuum is metastable
+    assert jc.solve(model, jc.BDMFT(2), beta=np.inf).free_energy.value < -0.01
+
+
 @pytest.mark.parametrize("settings", [{"max_steps": 2}, {"max_states": 50}])
 def test_an_unfinished_point_says_so(settings):
     model, beta, _ = point("C")

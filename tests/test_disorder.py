@@ -50,6 +50,17 @@ def test_zero_width_is_the_uniform_lattice():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The occupation n_max")
+def test_dilution_does_not_hide_the_condensate():
+    """Near the classical limit ⟨a⟩² is most of the density, wherever a site has an edge at all."""
+    model = jc.BoseHubbard(jc.Bethe(4), J=jc.Disorder([0, 0.3], [1, 4]), mu=0.0, n_max=5)
+    found = jc.solve(model, jc.Population(messages=64, sweeps=60), beta=5.0, key=KEYS[0])
+    assert np.mean(found.distribution.order_parameter == 0) < 0.01  # 0.2⁴ of sites are isolated
+    assert found.condensate_fraction.value > 0.6
+    assert found.distribution.typical_order_parameter.value == 0
+
+
+@pytest.mark.slow
 def test_the_mean_green_function_of_random_dimers():
     model, tau = (
         jc.BoseHubbard(jc.Bethe(1), J=jc.Disorder([0.2, 1.0]), mu=0.3, n_max=1),

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from oracles import Diagonalised, assert_within_errors, local_energies, point, trapped_fermions
 
 import jaxcav as jc
+from jaxcav._model.lattices import Links
+from jaxcav._population.itinerary import carrying
 
 KEYS = jax.random.split(jax.random.key(9), 3)
 CLIQUE = jc.Graph(itertools.combinations(range(5), 2))  # every degree is 4
@@ -120,6 +122,12 @@ def test_mean_field_on_a_graph_is_differentiable(x64):
     np.testing.assert_allclose(jax.grad(order)(mu), differences, rtol=1e-5)
 
 
+def test_a_boson_is_carried_round_a_weak_edge():
+    links = Links(jc.Graph([(0, 1), (1, 2), (0, 2)]))
+    for J, through in (1.0, 0), (1e-6, 1):
+        assert links.source[carrying(links, 0, np.repeat([1, 1, J], 2))[1][2]] == through
+
+
 def test_labels_are_kept():
     g = nx.Graph([("a", (0, 1)), ((0, 1), 7), (7, "a"), ("a", "b"), ("b", 7)])
     mu = {7: 0.5, "a": 1.5, (0, 1): -1.0, "b": 0.5}
@@ -147,6 +155,7 @@ PATH = jc.Graph([(0, 1), (1, 2)])
         (lambda: jc.Graph.from_networkx(nx.MultiGraph(["ab", "ab"])), "repeated edge at .'a', 'b'"),
         (lambda: jc.BoseHubbard(PATH, J=[1, 1, 1], mu=0), "J has shape .3,., but the graph has 2"),
         (lambda: jc.BoseHubbard(PATH, J=1, mu=[0, 0]), "mu has shape .2,., but the graph has 3"),
+        (lambda: jc.BoseHubbard(PATH, J=1, mu=0, potential=[1, 0, 1]), "A trap goes in mu"),
         (lambda: jc.BoseHubbard(PATH, J=[1, -1], mu=0), r"J\[1\] is -1"),
         (lambda: jc.BoseHubbard(PATH, J=1, mu={0: 1, 1: 1}), "no entry for 2"),
         (lambda: jc.solve(jc.BoseHubbard(PATH, J=1, mu=0), jc.Bath(), beta=1), "Use Population"),

@@ -6,6 +6,7 @@ import time
 
 import jax
 import numpy as np
+import optax
 import pytest
 import xarray
 
@@ -35,6 +36,27 @@ def test_a_failed_point_spares_the_rest_of_its_batch():
     assert "J must not be negative" in grid.message.values[0, 0] and grid.density[0].isnull().all()
     assert grid.converged[1:].all()
     assert grid.energy[-1, 12] == pytest.approx(float(at(0.1, 0.5, jc.MeanField(), 9.0).energy))
+
+
+def test_points_without_a_safe_cutoff_are_marked():
+    free = jc.BoseHubbard(jc.Bethe(4), J=0.05, mu=-0.3, U=0)
+    with pytest.warns(jc.ConvergenceWarning, match="density has no bound"):
+        grid = jc.scan(free, jc.MeanField(), mu=[-0.2, -0.3], beta=20.0)
+    np.testing.assert_allclose(grid.density, [np.nan, 1 / np.expm1(6)], rtol=1e-6)
+
+
+def test_a_scan_does_not_flatten_a_trap():
+    trap = jc.BoseHubbard(jc.Graph([(0, 1)]), J=0.1, mu=[0.5, 1.5], n_max=5)
+    with pytest.raises(ValueError, match="would make it uniform"):
+        jc.scan(trap, jc.MeanField(), mu=[0.1], beta=np.inf)
+    grid = jc.scan(trap, jc.MeanField(), J=[0.0, 0.01], beta=np.inf)
+    np.testing.assert_allclose(grid.density.transpose("J", "site"), [[1, 2], [1, 2]])
+
+
+def test_optimisers_are_told_apart():
+    optimizers = None, optax.adam(0.01), optax.adam(0.01), optax.adam(0.1)
+    marks = [jc.Static(optimizer=x)._identity()["optimizer"] for x in optimizers]
+    assert marks[1] == marks[2] and len(set(marks)) == 3
 
 
 def test_an_interrupted_scan_repeats_no_point(tmp_path, monkeypatch):
@@ -67,6 +89,9 @@ def test_a_file_from_elsewhere_is_left_alone(tmp_path):
         with pytest.raises(ValueError, match="holds a different scan"):
             jc.scan(MODEL, method, **{"mu": [0.1, 0.2], "beta": 9.0} | changes, path=path)
     assert path.read_bytes() == before
+    xarray.load_dataset(path).sortby("mu", ascending=False).to_netcdf(path)
+    with pytest.raises(ValueError, match="has been edited"):
+        jc.scan(MODEL, jc.MeanField(), mu=[0.1, 0.2], beta=9.0, path=path)
     path.write_text("notes")
     with pytest.raises(ValueError, match="not a scan"):
         jc.scan(MODEL, jc.MeanField(), mu=[0.1, 0.2], beta=9.0, path=path)

@@ -96,13 +96,25 @@ def test_at_density():
         assert not jc.at_density(model(0.0), jc.MeanField(), 0.3, beta=np.inf).converged
 
 
-def test_the_error_of_a_noisy_root_is_honest():
+@pytest.mark.parametrize("bracket", [(-0.3, 0.6), (-0.001, 0.001)])
+def test_the_error_of_a_noisy_root_is_honest(bracket):
     rng, pulls = np.random.default_rng(0), []
+
+    def trials():
+        return Trials(lambda x: jc.Estimate(x + x**2 + 0.003 * rng.normal(), 0.003), lambda y: y)
+
     for _ in range(400):
-        trials = Trials(lambda x: jc.Estimate(x + x**2 + 0.003 * rng.normal(), 0.003), lambda y: y)
-        root = trials.root(-0.3, 0.6, 1e-9, (-0.3, 0.6))
+        root = trials().root(*bracket, 1e-9, (-0.3, 0.6))
         pulls.append(root.value / root.error)
     assert abs(np.mean(pulls)) < 0.2 and 0.85 < np.std(pulls) < 1.15
+    with pytest.raises(ValueError, match="Widen the bracket"):
+        trials().root(-0.001, 0.001, 1e-9, (-0.001, 0.001))
+
+
+def test_a_melted_lobe_has_no_tip():
+    with pytest.warns(jc.ConvergenceWarning, match="No tip"):
+        lobe = jc.mott_lobe(model(), jc.MeanField(), beta=5.0, points=5)
+    assert lobe.converged.all() and not lobe.tip_converged and np.isnan(lobe.tip_J)
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,11 @@ class BoseHubbard(eqx.Module):
         self.potential = None if potential is None else parameter("potential", potential, lattice)
         if self.potential is not None:
             entries = self.potential.shape[-1]
+            if n_max is None and self.potential.shape == (getattr(lattice, "n_sites", None),):
+                raise ValueError(
+                    "potential has an entry for each site, but it is the energy of each "
+                    f"occupation. A trap goes in mu. Or else pass n_max={entries - 1}."
+                )
             n_max = max(1, entries - 1) if n_max is None else n_max
             if entries != n_max + 1:
                 raise ValueError(

@@ -139,10 +139,13 @@ class Links:
     def __len__(self) -> int:
         return len(self.source)
 
+    def components(self) -> Int[np.ndarray, " site"]:
+        entries = np.ones(len(self)), (self.source, self.target)
+        return connected_components(sparse.csr_array(entries, (self.n_sites,) * 2))[1]
+
     def loops(self) -> Int[np.ndarray, " site"]:
         """The number of independent loops in each site's component."""
-        entries = np.ones(len(self)), (self.source, self.target)
-        _, component = connected_components(sparse.csr_array(entries, (self.n_sites,) * 2))
+        component = self.components()
         return (np.bincount(component, self.degrees / 2 - 1) + 1).round().astype(int)[component]
 
     def can_order(self) -> Bool[np.ndarray, " link"]:

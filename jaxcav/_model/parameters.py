@@ -43,9 +43,10 @@ def parameter(name: str, value: Any, lattice: Bethe | Graph) -> Any:
         raise TypeError(f"{name} must be numbers. For a distribution, pass a Disorder.")
     if isinstance(lattice, Bethe):
         return real_array(name, value, ndim=own)
-    if isinstance(value, Mapping):
-        value = _in_order(name, value, lattice)
-    array = real_array(name, value, ndim=None)
+    by_label = isinstance(value, Mapping)
+    array = real_array(name, _in_order(name, value, lattice) if by_label else value, ndim=None)
+    if by_label and array.ndim < own + 1:
+        raise ValueError("potential needs a row of energies for each site. A trap goes in mu.")
     count, place = (len(lattice.edges), "edge") if name == "J" else (lattice.n_sites, "site")
     if array.ndim != own and (array.ndim != own + 1 or len(array) != count):
         one = "one row of energies" if own else "one number"

@@ -97,13 +97,19 @@ class Ensemble:
         shape = count, max(self.c - 1, 1)
         arguments = lanes_for([shape], size)[shape[1]], self.backend, times
 
-        closing = self._visits(state, heights, picks, hopping[picks[:, -1]])
         sending = self._visits(state, heights, picks, hopping[new + places])
         sending = sending._replace(output=FIRST_MESSAGE + new + places)
-        if isinstance(self.model.J, Disorder):  # the edge sent along is not like the closing one
+        if isinstance(self.model.J, Disorder):
+            # A site is measured through its strongest edge. A weak one would hide the condensate.
+            picks = np.take_along_axis(picks, np.argsort(hopping[picks], axis=1), axis=1)
+            closing = self._visits(state, heights, picks, hopping[picks[:, -1]])
+            store, closed = visit_sites(state.store, closing, key, (number, places), *arguments)
             sending = sending._replace(attempts=np.zeros(count))
-            store, report = visit_sites(state.store, closing, key, (number, places), *arguments)
-            store, _ = visit_sites(store, sending, key, (number, count + places), *arguments)
+            store, sent = visit_sites(store, sending, key, (number, count + places), *arguments)
+            report = closed._replace(
+                log_message=sent.log_stages + sent.log_message - closed.log_stages,
+                drawn_jumps=sent.drawn_jumps,
+            )
         else:
             store, report = visit_sites(state.store, sending, key, (number, places), *arguments)
         info, tuning = summary(report, heights + floor[:, None], self.beta), state.tuning
@@ -135,7 +141,7 @@ class Ensemble:
         means = {name: self.mean(tally, x) for name, x in samples.items()}
         return thermodynamics(means, means["local_energy"], self.beta)
 
-    def typical(self, tally: Tally, values: np.ndarray, least: float) -> Average:
-        """exp⟨ln x⟩, where a zero stands for `least`."""
-        logs = self.mean(tally, np.log(np.where(values > 0, values, least)))
+    def typical(self, tally: Tally, values: Float[np.ndarray, "sweep visit"]) -> Average:
+        """exp⟨ln x⟩."""
+        logs = self.mean(tally, np.log(values))
         return Average(np.exp(logs.value), np.exp(logs.value) * logs.effects)

@@ -54,7 +54,9 @@ class GraphNetwork:
             not self.links.loops().any(),
         )
         self.mu = model.mu * np.ones(self.links.n_sites)
-        stops = list((there_and_back if self.is_forest else every_link)(self.links))
+        stops = list(
+            there_and_back(self.links, self.hopping) if self.is_forest else every_link(self.links)
+        )
         self.batches = list(batches(stops))
         site, link, output, measures = (
             np.array([getattr(stop, name) for stop in stops])

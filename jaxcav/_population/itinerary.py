@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
 from .._model.lattices import Links
 from .relay import EMPTY, FIRST_MESSAGE, SOURCE, SPARE
@@ -73,7 +75,7 @@ def _centres(links: Links) -> list[int]:
     return centres
 
 
-def there_and_back(links: Links) -> Iterator[Stop]:
+def there_and_back(links: Links, hopping: Float[np.ndarray, " link"]) -> Iterator[Stop]:
     """For a forest: in to the centres, and out again, measuring with messages of this pass."""
     depth, arrival = _spread(links, _centres(links), np.ones(len(links), bool))
     for site, link in enumerate(arrival):
@@ -81,7 +83,8 @@ def there_and_back(links: Links) -> Iterator[Stop]:
             parent, back = links.source[link], link ^ 1
             yield _stop(links, -depth[site], site, back, slot_of(back), measures=False)
             yield _stop(links, depth[parent], parent, link, slot_of(link))
-        if links.degrees[site] == (link != NONE):  # nothing further out
+        onward = [hopping[x] for x in links.incoming[site] if x != link]
+        if not onward or (link != NONE and hopping[link] > 2 * max(onward)):  # no better way in
             yield _stop(links, depth.max(), site, link if link == NONE else link ^ 1, SPARE)
 
 
@@ -92,11 +95,21 @@ def every_link(links: Links) -> Iterator[Stop]:
         yield _stop(links, 0, site, NONE, SPARE)
 
 
+def _strongest_paths(links: Links, origin: int, hopping: np.ndarray) -> Bool[np.ndarray, " link"]:
+    """The links of the paths with the fewest steps, where a weak edge counts for several."""
+    (usable,) = np.nonzero(hopping)
+    costs = 1 - np.log(hopping[usable] / hopping.max(initial=0.0))
+    ends = links.source[usable].astype(np.int32), links.target[usable].astype(np.int32)
+    steps = sparse.csr_array((costs, ends), (links.n_sites,) * 2)
+    _, parents = dijkstra(steps, indices=origin, return_predecessors=True)
+    return parents[links.target] == links.source
+
+
 def carrying(
     links: Links, origin: int, hopping: Float[np.ndarray, " link"]
 ) -> tuple[list[Stop], Int[np.ndarray, " site"]]:
     """A boson's way from `origin` along shortest paths, and the link that leads to each site."""
-    depth, arrival = _spread(links, [origin], hopping > 0)
+    depth, arrival = _spread(links, [origin], _strongest_paths(links, origin, hopping))
     slots = FIRST_MESSAGE + len(links) + np.arange(links.n_sites)
     slots[origin], stops = SOURCE, []
     for site in sorted(np.flatnonzero(depth > 0), key=depth.__getitem__):

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -25,6 +26,7 @@ from .ensemble import Ensemble
 from .extrapolation import (
     RATIO,
     Network,
+    NetworkState,
     Runs,
     Tally,
     at_two_sizes,
@@ -36,7 +38,7 @@ from .extrapolation import (
 from .graph import GraphNetwork, grouped
 from .graph_correlations import Carrier
 from .history import History
-from .schedule import Schedule
+from .schedule import Schedule, target_check
 from .store import require_store
 
 if TYPE_CHECKING:
@@ -45,9 +47,9 @@ if TYPE_CHECKING:
 _TRAJECTORIES, _GRAPH_SIZES = 500_000, (1024, 4096)
 _ENSEMBLE_SIZE, _MESSAGES = 512, 256
 _TUNING, _REPEATS, _SWEEPS = 12, 32, 48
-_POOREST_SITE = 16
+_POOREST_SITE = 48
 # Extrapolation raises the error of the larger run by about this factor.
-_INFLATION = 1.6
+_INFLATION = 1.8
 
 
 def _network(method: "Population", model: BoseHubbard, beta: Scalar) -> GraphNetwork | Ensemble:
@@ -59,20 +61,25 @@ def _network(method: "Population", model: BoseHubbard, beta: Scalar) -> GraphNet
 
 
 def _schedules(
-    method: "Population", network: GraphNetwork | Ensemble, trajectories: int
+    method: "Population", network: GraphNetwork | Ensemble, state: NetworkState
 ) -> tuple[Schedule, Schedule]:
+    """For the small run, of which `state` is a state, and for the large one."""
+    is_graph, size = isinstance(network, GraphNetwork), state.store.log_tilt.shape[1]
     is_forest = isinstance(network, GraphNetwork) and network.is_forest
+    fewer = 1 if is_graph else RATIO  # with disorder the small run has fewer messages too
+    messages = len(state.hopping) // (1 if is_graph else 2)
 
     def estimates(measured: History) -> dict[str, Estimate]:
         means, slowest = network.averages(measured.extra), measured.slowest()
-        wanted = {"energy": means["energy"], "density": means.get("mean_density", means["density"])}
+        wanted = {name: means[name] for name in ("energy", "density")}
         return {
             k: (x * _INFLATION).estimate(INDEPENDENT if is_forest else slowest)
             for k, x in wanted.items()
         }
 
     large = Schedule(
-        size=trajectories,
+        size=RATIO * size,
+        messages=fewer * messages,
         warmup=0 if is_forest else method.warmup,
         sweeps=method.sweeps,
         target_error=method.target_error,
@@ -83,14 +90,15 @@ def _schedules(
         extrapolates=True,
         independent=is_forest,
     )
-    noisier = 1 if isinstance(network, GraphNetwork) else RATIO  # it has fewer messages too
     small = dataclasses.replace(
         large,
+        size=size,
+        messages=messages,
         warmup=_TUNING if is_forest and method.warmup is None else method.warmup,
-        sweeps=method.sweeps and noisier * method.sweeps,
+        sweeps=method.sweeps and fewer * method.sweeps,
         target_error=method.target_error and 2 * method.target_error,
         least_warmup=_TUNING + 8,
-        least_sweeps=noisier * large.least_sweeps,
+        least_sweeps=fewer * large.least_sweeps,
     )
     return small, large
 
@@ -110,7 +118,7 @@ def _run(
     start = network.start(
         **shape, size=size // RATIO, capacity=capacity, tuning=tuning, key=start_key
     )
-    schedules = _schedules(method, network, max(slots, 1) * size)
+    schedules = _schedules(method, network, start)
     return at_two_sizes(
         network, network.sweep, start, schedules, run_key, request.progress, request.checkpoint
     )
@@ -126,6 +134,9 @@ def _solution(
 ) -> tuple[Solution, list[Check]]:
     means, beta = runs.each(network.averages), float(request.beta)
     floors = unseen_floors(unseen, beta, band)
+    if isinstance(network, GraphNetwork):
+        sparser = unseen[network.links.source].reshape(-1, 2).max(axis=1)
+        floors["edge_kinetic_energy"] = (network.hopping[::2] > 0) * 2 * sparser / beta
     values = {name: x.estimate(runs.slowest, floors.get(name, 0.0)) for name, x in means.items()}
     energy = abs(float(values["kinetic_energy"])) + 1 / beta
     prefix = "mean_" if isinstance(network, GraphNetwork) else ""
@@ -154,7 +165,8 @@ def _solution(
         state=runs.state,
         diagnostics=diagnostics | {k: x for k, x in values.items() if k.startswith("mean_")},
     )
-    return solution, [*runs.checks, check]
+    error = max(np.max(values[name].error) for name in ("energy", "density"))
+    return solution, [*runs.checks, check, target_check(error, method.target_error)]
 
 
 def _plain(request: Request) -> Request:
@@ -190,16 +202,20 @@ def solve_graph(method: "Population", request: Request) -> tuple[Solution, list[
 
 
 def _typical(network: Ensemble, runs: Runs, name: str, least: float) -> Estimate:
-    """A zero is a value too small to be sampled. The error allows it a further factor of 1000."""
+    """Values below `least` may lack events too rare to be drawn, so the error reaches up to it.
 
-    def with_zeros_as(floor: float) -> Estimate:
+    A zero is taken for a thousandth of `least`.
+    """
+
+    def of(floored: Callable[[np.ndarray], np.ndarray]) -> Estimate:
         def average(tally: Tally) -> Average:
-            return network.typical(tally, _local(network, tally)[name], floor)
+            return network.typical(tally, floored(_local(network, tally)[name]))
 
         return runs.of(average).estimate(runs.slowest)
 
-    found, lower = with_zeros_as(least), with_zeros_as(least / 1000)
-    return Estimate(found.value, np.hypot(found.error, found.value - lower.value))
+    found = of(lambda x: np.where(x > 0, x, least / 1000))
+    upper = of(lambda x: np.maximum(x, least))
+    return Estimate(found.value, np.hypot(found.error, upper.value - found.value))
 
 
 def _local(network: Ensemble, tally: Tally) -> dict[str, np.ndarray]:
@@ -223,7 +239,7 @@ def solve_disordered(method: "Population", request: Request) -> tuple[Solution, 
     sound = network.sites(tally)[1] > 0
     distribution = Distribution(
         **{name: x[sound] for name, x in _local(network, tally).items()},
-        typical_density=_typical(network, runs, "density", 1e-300),
+        typical_density=_typical(network, runs, "density", (band > 0) / size or 1e-300),
         typical_order_parameter=(
             _typical(network, runs, "order_parameter", 1 / size) if is_ordered else exact(0.0)
         ),
@@ -234,11 +250,12 @@ def solve_disordered(method: "Population", request: Request) -> tuple[Solution, 
 
 def _measure_more(solution: Solution, plain: Any, network: Network, sweep: Any, key: Any) -> Runs:
     state, sweeps = solution.state, solution.diagnostics["sweeps"]
-    small, large = _schedules(solution.method, plain, state.store.log_tilt.size)  # pyright: ignore
+    state = network.resized(state, 1 / RATIO)
+    small, large = _schedules(solution.method, plain, state)  # pyright: ignore
     longer = small.least_sweeps // large.least_sweeps
     schedules = follow_up(small, longer * sweeps), follow_up(large, sweeps)
     state = state._replace(tuning=state.tuning._replace(sweeps_left=0 * state.tuning.sweeps_left))
-    return at_two_sizes(network, sweep, network.resized(state, 1 / RATIO), schedules, key)
+    return at_two_sizes(network, sweep, state, schedules, key)
 
 
 def propagator(method: "Population", solution: Solution, key: PRNGKeyArray) -> Sampled:

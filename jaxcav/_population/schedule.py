@@ -18,6 +18,13 @@ _AMPLE_TIMES, _FEWEST_TIMES = 40, 20
 _SMALLEST_SAMPLE, _COLLAPSED_SAMPLE = 100, 8
 
 
+def target_check(error: float, target: float | None) -> Check:
+    return Check(
+        target is None or error <= target,
+        lambda: f"The error is {error:.2g}, above target_error={target}. Raise size or max_sweeps.",
+    )
+
+
 class Plan(NamedTuple):
     """The sweeps to discard and the total needed, as far as the record so far can tell."""
 
@@ -31,6 +38,7 @@ class Schedule:
 
     Attributes:
         samples: The number of sweeps that make one sample of what the run is for.
+        messages: The number of populations of that `size`.
         extrapolates: The bias is measured apart from this run, whose sweeps are large and few.
         independent: No sweep depends on the one before.
     """
@@ -42,6 +50,7 @@ class Schedule:
     max_sweeps: int
     estimates: Callable[[History], dict[str, Estimate]]
     samples: int = 1
+    messages: int = 1
     least_warmup: int = TUNING_SWEEPS + 8
     least_sweeps: int = 128
     extrapolates: bool = False
@@ -67,7 +76,7 @@ class Schedule:
 
     def _worst_error(self, measured: History) -> float:
         estimates = self.estimates(measured)
-        return max(float(estimates[name].error) for name in ("energy", "density"))
+        return max(float(np.max(estimates[name].error)) for name in ("energy", "density"))
 
     def plan(self, history: History) -> Plan:
         done, warmup = history.sweeps, self.warmup
@@ -103,7 +112,7 @@ class Schedule:
         needed = max(16, math.ceil(_FEWEST_TIMES * self._slowest(measured)))
         longer = "max_sweeps" if self.sweeps is None else "sweeps"
         later = "max_sweeps" if self.warmup is None else "warmup"
-        extinction, lost = history.extinction() or 0, int(measured.info.lost.sum())
+        extinction, lost = history.extinction() or 0, round(measured.info.lost.sum())
         error = 0.0 if self.target_error is None else self._worst_error(measured)
         # The bias over the error goes as sqrt(sweeps / sample), and a slow condensate amplifies it.
         # The factors are measured (benchmarks/population_limits.py).
@@ -135,19 +144,13 @@ class Schedule:
                 ),
             ),
             Check(
-                extinction <= self.size / 10,
+                extinction <= max(self.size, 32 * self.messages) / 10,
                 lambda: (
                     f"The condensate took {extinction} sweeps to die out. This close to a "
                     f"transition, {self.size} trajectories can lose one by chance. Raise size."
                 ),
             ),
-            Check(
-                self.target_error is None or error <= self.target_error,
-                lambda: (
-                    f"The error is {error:.2g} after {history.sweeps} sweeps, above "
-                    f"target_error={self.target_error}. Raise size or max_sweeps."
-                ),
-            ),
+            target_check(error, None if self.extrapolates else self.target_error),
             Check(
                 lost <= 1e-5 * self.size * sweeps,
                 lambda: (

@@ -67,6 +67,10 @@ class Method(eqx.Module):
     def _solve(self, request: Request) -> tuple["Solution", list[Check]]:
         """The solution, and the checks from which `solve` sets `converged`."""
 
+    def _identity(self) -> dict[str, Any]:
+        """What must agree for a file's results to be this method's."""
+        return {"method": self}
+
     def _cannot(self, task: str, others: str) -> TypeError:
         return TypeError(f"{type(self).__name__} cannot give {task}. Use {others}.")
 

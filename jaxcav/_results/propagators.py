@@ -183,9 +183,27 @@ class Sampled:
         measured = self.measure(np.concatenate([windows[0] / beta, 1 - windows[1] / beta]))
         connected = np.vstack([np.eye(windows.size), -np.ones(windows.size)])
         edges, checks = [], list(measured.checks)
+
+        def spread(side: int, green: Any, edge: Estimate) -> float:
+            """What the errors of the weight and the moment do to a fit."""
+            if not np.isfinite(edge.value):
+                return 0.0
+            errors = elements * np.asarray(solution.occupation.error)[side:][: len(elements)]
+            order, (weight, moment) = solution.order_parameter, moments[side]
+            heavier = weight + np.hypot(np.linalg.norm(errors), 2 * order.value * order.error)
+            higher = moment + np.hypot(
+                np.linalg.norm(errors * steps), solution.kinetic_energy.error
+            )
+            fits = (
+                flat_band_edge(windows[side], green, *pair, measured.slowest).value
+                for pair in ((heavier, moment), (weight, higher))
+            )
+            return float(np.linalg.norm([x - edge.value for x in fits]))
+
         for side, name in enumerate(Gaps._fields):
             green = measured.average.mapped(np.split(connected, 2, axis=1)[side])
             edge = flat_band_edge(windows[side], green, *moments[side], measured.slowest)
+            edge = Estimate(edge.value, np.hypot(edge.error, spread(side, green, edge)))
             edges.append(edge)
             checks.append(_gap_check(name, edge, beta))
         return Gaps(*edges), checks

@@ -43,9 +43,14 @@ def _screened(sites: Sites, susceptibility: Profile, push: Profile) -> Profile:
     return root * cg(lambda x: x - root * sites.fields(root * x), root * push, tol=1e-12)[0]
 
 
-def _free_energy(sites: Sites, order: Profile) -> Float[Array, ""]:
+def _free_energy(sites: Sites, order: Profile) -> Profile:
+    """The mean over each site's component."""
     fields = sites.fields(order)
-    return jnp.mean(_states(sites, fields).free_energy + fields * order)
+    terms = jnp.stack(
+        [_states(sites, fields).free_energy + fields * order, jnp.ones_like(order)], 1
+    )
+    total, count = jax.ops.segment_sum(terms, sites.component, len(order))[sites.component].T
+    return total / count
 
 
 @jax.jit

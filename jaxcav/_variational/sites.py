@@ -21,14 +21,19 @@ class Sites(eqx.Module):
     hopping: Float[Array, " link"]
     source: Int[Array, " link"]
     target: Int[Array, " link"]
+    component: Int[Array, " site"]
     temperature: Temperature
 
     @staticmethod
     def of(model: BoseHubbard, beta: Scalar) -> "Sites":
         links = Links(model.lattice)
         hopping = jnp.asarray(link_hopping(model.lattice, model.J))
-        ends = jnp.asarray(links.source), jnp.asarray(links.target)
-        return Sites(*site_energies(model, beta), hopping, *ends, Temperature.of(beta))
+        layout = (
+            jnp.asarray(links.source),
+            jnp.asarray(links.target),
+            jnp.asarray(links.components()),
+        )
+        return Sites(*site_energies(model, beta), hopping, *layout, Temperature.of(beta))
 
     def fields(self, order: Float[Array, " site"]) -> Float[Array, " site"]:
         """Σ_j J_ij order_j."""

@@ -37,12 +37,14 @@ def _atomic_plateau(model: BoseHubbard, filling: int) -> tuple[float, float]:
 def _tip(
     boundary: Callable[[float], Estimate], mu: float, spacing: float
 ) -> tuple[Estimate, Estimate]:
-    """The place and the height of the top of a parabola through three fresh points."""
+    """The place and the height of the top of a parabola through three fresh points, or NaN."""
     points = [boundary(mu + step * spacing) for step in (-1, 0, 1)]
     heights, errors = (np.array([getattr(x, part) for x in points]) for part in ("value", "error"))
     slope, curvature = np.array([-0.5, 0, 0.5]), np.array([1.0, -2, 1])
     bend = curvature @ heights
-    shift = float(np.clip(-(slope @ heights) / bend, -2, 2)) if bend < 0 else 0.0
+    if not bend < -2 * np.linalg.norm(curvature * errors) or abs(slope @ heights) > -4 * bend:
+        return (Estimate(np.float64(np.nan), np.float64(np.nan)),) * 2
+    shift = float(-(slope @ heights) / bend)
     weights = np.array([0, 1, 0]) + slope * shift + curvature * shift**2 / 2
     spread = np.linalg.norm((slope + shift * curvature) * errors) / abs(bend)
     return (
@@ -75,7 +77,7 @@ def mott_lobe(
 
     Returns:
         A dataset with `J`, `J_error` and `converged` along `mu`, and the scalars `tip_J`, `tip_mu`,
-        `tip_J_error`, `tip_mu_error` and `tip_converged`.
+        `tip_J_error`, `tip_mu_error` and `tip_converged`. A lobe with no tip has NaN for them.
     """
     import xarray
 
@@ -128,7 +130,10 @@ def mott_lobe(
     enhanced = np.interp(fine, sorted(ratios), [ratios[mu] for mu in sorted(ratios)])
     tip_mu = tip_J = exact(fine[np.argmax(enhanced * [guess(mu) for mu in fine])])
     for spacing in _NOISY_SPACINGS if errors.any() else _EXACT_SPACINGS:
-        tip_mu, tip_J = _tip(boundary, float(tip_mu), spacing * (high - low))
+        if low < tip_mu.value < high:
+            tip_mu, tip_J = _tip(boundary, float(tip_mu), spacing * (high - low))
+    complaint = "No tip was found: heat has melted the lobe, or noise hides it. Raise beta or size."
+    checks.append(Check(low < tip_mu.value < high, lambda: complaint))
     report(checks)
     return xarray.Dataset(
         {

@@ -1,6 +1,7 @@
 """Roots of functions that are costly, and may be noisy."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -73,6 +74,15 @@ class Trials(Generic[Result]):
         """A point between two of opposite sign at which the excess counts as zero."""
         return float(brentq(self.significant, first, second, xtol=tolerance, maxiter=200))  # pyright: ignore
 
+    def _reach(self, x: float, change: float, limits: tuple[float, float]) -> float:
+        """About how far from `x` the excess has moved by `change`."""
+        span = limits[1] - limits[0]
+        wider = (np.clip(x + share * span, *limits) for share in (0.02, -0.08, 0.3, -1, 1))
+        for y in itertools.chain(sorted(self.results, key=lambda y: abs(y - x)), wider):
+            if (moved := abs(float(self.at(y).value - self.at(x).value))) > change:
+                return abs(y - x) * change / moved
+        return span
+
     def root(
         self, low: float, high: float, tolerance: float, limits: tuple[float, float]
     ) -> Estimate:
@@ -83,16 +93,15 @@ class Trials(Generic[Result]):
             return exact(x)
         # The slope comes from a probe on each side. The value comes from fresh runs between them,
         # which neither the curvature nor the choice of x can bias.
-        clear = [
-            y for y in self.results if abs(self.at(y).value - self.at(x).value) > _PROBE * noise
-        ]
-        reach = (limits[1] - limits[0]) / 2
-        if clear:
-            y = min(clear, key=lambda y: abs(y - x))
-            reach = _PROBE * noise * abs((y - x) / float(self.at(y).value - self.at(x).value))
+        reach = self._reach(x, _PROBE * noise, limits)
         sides = max(x - reach, limits[0]), min(x + reach, limits[1])
         below, above = (self.at(side) for side in sides)
         rise = float(above.value - below.value)
+        if abs(rise) < _HIT * np.hypot(below.error, above.error):
+            raise ValueError(
+                f"From {sides[0]:g} to {sides[1]:g} the results change by no more than their "
+                "noise, so they do not locate a root. Widen the bracket, or raise size."
+            )
         slope, slope_error = rise / (sides[1] - sides[0]), np.hypot(below.error, above.error) / rise
         centre = float(np.clip(sides[0] - below.value / slope, *sides))
         runs = []

@@ -32,7 +32,7 @@ Axes = dict[str, Float[np.ndarray, "*value"]]
 _PARAMETERS = ("J", "mu", "U", "beta")
 
 
-def _checked_axes(axes: dict[str, Any]) -> Axes:
+def _checked_axes(model: BoseHubbard, axes: dict[str, Any]) -> Axes:
     if unknown := [name for name in axes if name not in _PARAMETERS]:
         raise TypeError(f"scan has no argument {unknown[0]!r}. Its axes are {_PARAMETERS}.")
     if "beta" not in axes:
@@ -41,6 +41,11 @@ def _checked_axes(axes: dict[str, Any]) -> Axes:
         k: np.asarray(real_array(k, x, ndim=None, finite=k != "beta")) for k, x in axes.items()
     }
     for name, values in checked.items():
+        if name != "beta" and getattr(getattr(model, name), "shape", None) != ():
+            raise ValueError(
+                f"The model's {name} differs from place to place, and scanning {name} would make "
+                "it uniform. Scan another parameter, or call solve in a loop."
+            )
         if values.ndim > 1 or values.size == 0:
             raise ValueError(
                 f"{name} must be a number or a flat array with values in it, but it has shape "
@@ -49,24 +54,28 @@ def _checked_axes(axes: dict[str, Any]) -> Axes:
     return checked
 
 
-def _with_shared_cutoff(model: BoseHubbard, axes: Axes) -> BoseHubbard:
-    """One n_max for all points, so that they share their compiled code and their axis of n."""
+def _with_shared_cutoff(model: BoseHubbard, axes: Axes) -> tuple[BoseHubbard, dict[int, str]]:
+    """One n_max for all points, so that they share their compiled code and their axis of n.
 
-    def cutoffs(choices: list[Any]) -> Iterator[int | None]:
+    Also returns, by their numbers, why no cutoff is safe for some of them.
+    """
+
+    def cutoffs(choices: list[Any]) -> Iterator[int | str]:
         for values in itertools.product(*choices):
             point = dict(zip(axes, values, strict=True))
             try:
                 beta = point.pop("beta")
                 yield checked_problem(varied(model, **point), beta)[0].n_max
-            except ValueError:  # this point will be marked as failed
-                yield None
+            except ValueError as error:
+                yield f"ValueError: {error}"
 
     if not model._chooses_n_max:
-        return model
+        return model, {}
     needed = list(cutoffs([{x.min(), x.max()} for x in axes.values()]))
-    if None in needed:
+    if any(isinstance(x, str) for x in needed):
         needed = list(cutoffs([x.ravel() for x in axes.values()]))
-    return varied(model, n_max=max(filter(None, needed), default=model.n_max))
+    n_max = max((x for x in needed if isinstance(x, int)), default=model.n_max)
+    return varied(model, n_max=n_max), {i: x for i, x in enumerate(needed) if isinstance(x, str)}
 
 
 def _blank(model: BoseHubbard, method: Method, axes: Axes, key: Any) -> "xarray.Dataset":
@@ -90,7 +99,7 @@ def _blank(model: BoseHubbard, method: Method, axes: Axes, key: Any) -> "xarray.
     variables |= {name: filled(False, bool) for name in ("converged", "done")}
     shape = {"lattice": model.lattice, "n_max": model.n_max, "potential": model.potential}
     seed = None if key is None else jax.random.key_data(key)
-    call = shape | fixed | axes | {"axes": tuple(sizes), "method": method, "key": seed}
+    call = shape | fixed | axes | {"axes": tuple(sizes), "key": seed} | method._identity()
     attrs = {
         "jaxcav_version": __version__,
         "jaxcav_scan_format": FORMAT_VERSION,
@@ -151,17 +160,20 @@ def scan(
         A dataset with every observable and its `_error`, and with `converged`, `done` and
         `message`. A point that could not be solved holds NaN, and its `message` says why.
     """
-    method, _ = checked_method(method), checked_problem(model, 1.0)
+    method, _ = checked_method(method), checked_problem(model, np.inf)
     require_numbers("scan", model, key, axes)
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor, not {executor!r}. For Dask, pass "
             "client.get_executor()."
         )
-    axes = _checked_axes(axes)
+    axes = _checked_axes(model, axes)
     key = random_key(key) if method._is_stochastic else None
-    model = _with_shared_cutoff(model, axes)
+    model, refusals = _with_shared_cutoff(model, axes)
     dataset, file = _blank(model, method, axes, key), None
+    for number, message in refusals.items():
+        index = np.unravel_index(number, dataset["done"].shape)
+        enter(dataset, tuple(map(int, index)), {"done": True, "message": message})
     if path is not None:
         if jax.process_count() > 1:
             raise ValueError("path cannot be shared by jax.distributed processes. Use an executor.")

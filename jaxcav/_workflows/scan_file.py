@@ -51,7 +51,11 @@ class ScanFile:
         difference = first_difference(parameters, json.loads(self.dataset.attrs["parameters"]))
         if difference:
             raise ValueError(f"path={self.path} holds a different scan: {difference}. {remedy}")
-        for name in self.dataset.data_vars:
+        new = self.dataset
+        is_alike = all(name in new and new[name].dims == old[name].dims for name in old.data_vars)
+        if not (is_alike and old.coords.equals(new.coords) and "done" in old):
+            raise ValueError(f"path={self.path} has been edited since the scan wrote it. {remedy}")
+        for name in old.data_vars:
             self.dataset.variables[name].values[...] = old[name].values
         lines = self.journal.read_text().split("\n") if self.journal.exists() else []
         for line in lines[:-1]:  # a line without its end was cut short
@@ -68,6 +72,8 @@ class ScanFile:
         start = time.monotonic()
         if not self.path.exists():
             self.journal.unlink(missing_ok=True)  # left over from a scan that was deleted
+        elif not self.journal.exists():
+            return
         with replacing(self.path) as draft:
             self.dataset.to_netcdf(draft, engine="h5netcdf")
         self.journal.unlink(missing_ok=True)

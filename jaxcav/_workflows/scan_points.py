@@ -32,8 +32,10 @@ def _numbers(solution: Solution) -> Row:
 def _alone(model: BoseHubbard, method: Method, point: Point, key: Any) -> Row:
     try:
         solution = _solution(model, method, point, key)
-    except (ValueError, ArithmeticError, MemoryError) as error:
+    except (ValueError, ArithmeticError) as error:
         return {"done": True, "message": f"{type(error).__name__}: {error}"}
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:  # another machine may do better
+        return {"done": False, "message": f"{type(error).__name__}: {error}"}
     return _numbers(solution) | {
         "done": True,
         "message": " ".join(solution.diagnostics["warnings"]),

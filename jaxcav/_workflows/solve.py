@@ -147,7 +147,9 @@ def solve(
         require_numbers("solve with a checkpoint", model, beta, key)
         checked, beta = checked_problem(model, beta)
         seed = jax.random.key_data(random_key(key)) if method._is_stochastic else None
-        file = CheckpointFile(checkpoint, init, model=checked, method=method, beta=beta, key=seed)
+        file = CheckpointFile(
+            checkpoint, init, model=checked, beta=beta, key=seed, **method._identity()
+        )
         solution = file.solution or file.finish(run(checkpoint=file))
     for complaint in solution.diagnostics.get("warnings", ()):
         warn(complaint)

@@ -150,7 +150,7 @@ def critical(
     """
     method, keys = checked_method(method), Keys(key)
     require_numbers("critical", model, bracket, beta, density, key)
-    uniform_problem("critical", model, 1.0 if beta is None else beta)
+    uniform_problem("critical", model, np.inf if beta is None else beta)
     problem, ends = _family(model, beta, vary), _checked_bracket(bracket, vary)
     if density is None:
         n_max = shared_cutoff(map(problem, ends))

@@ -239,11 +239,12 @@ class Bath(Method):
                 break
         if found is None:
             return self._beyond_symmetric(request)
+        allowed = self.tolerance or _ACCEPTED
         check = Check(
-            self.tolerance is None or change <= self.tolerance,
+            change <= allowed or (self.tolerance is None and change == np.inf),  # one size alone
             lambda: (
                 f"The last level changed the stability by {change:.1g}, above "
-                f"tolerance={self.tolerance}. Raise max_states, or use Population."
+                f"{allowed:g}. Pass a tolerance and raise max_states, or use Population."
             ),
         )
         return found._replace(checks=[check])

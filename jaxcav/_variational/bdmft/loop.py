@@ -104,12 +104,18 @@ def settle(
     """From ⟨a⟩ = `order`, with ever more quanta in the orbitals. From zero it stays symmetric."""
     beta, found = float(couplings.beta), None
     orbitals = _first_orbitals(couplings, count, order)
+    room = most_states // (couplings.n_max + 1)
+
+    def smallest(orbitals: Orbitals) -> Basis:
+        bases = (basis(orbitals, beta, quanta) for quanta in (2, 1))
+        return next((x for x in bases if len(x) <= room), basis(orbitals, np.inf, 1))
+
     # A few steps show which orbitals lie low, and so need the most room.
-    start = _iterate(couplings, orbitals, basis(orbitals, beta, 2), order, min(most_steps, 4))
+    start = _iterate(couplings, orbitals, smallest(orbitals), order, min(most_steps, 4))
     for quanta in itertools.count(2):
         orbitals, order = (found or start).impurity.orbitals, (found or start).impurity.order
-        states = basis(orbitals, beta, quanta)
-        if found and len(states) * (couplings.n_max + 1) > most_states:
+        states = basis(orbitals, beta, quanta) if found else smallest(orbitals)
+        if found and len(states) > room:
             break
         earlier, found = found, _iterate(couplings, orbitals, states, order, most_steps)
         if earlier:

@@ -104,6 +104,10 @@ class BDMFT(Method):
             if found and found.residual <= TOLERANCE:
                 order = min(order or np.inf, np.sqrt(2 * (found.stability - 1)))
             found = self._settle(couplings, order) if order or found is None else found
+        elif order and request.model.potential is not None:  # the transition may be first order
+            ordered = self._settle(couplings, order)
+            is_rival = ordered.residual <= TOLERANCE and ordered.numbers()[0] < found.numbers()[0]
+            found = ordered if is_rival else found
         values, impurity = found.impurity.thermodynamics(), found.impurity
         values = values._replace(
             free_energy=unit * values.free_energy, kinetic_energy=unit * values.kinetic_energy

@@ -11,6 +11,7 @@ import optax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Int
 
+from ..._model.precision import float64
 from ..._results.estimate import Estimate
 from ..couplings import Couplings
 from ..stationary import implicit
@@ -59,6 +60,15 @@ def _descend(
     history = jnp.full(max_steps + 1, jnp.nan)
     carry: tuple = (start, jnp.inf, jnp.int32(0), history, optimizer.init(start), True)
     return jax.lax.while_loop(lambda carry: carry[-1], step, carry)[:4]
+
+
+def signature(optimizer: Any) -> str:
+    """An optimiser is code and cannot be compared. Where it takes a fixed problem can."""
+    with float64():
+        end = _descend(lambda x: jnp.sum(jnp.cosh(x)), jnp.array([[1.0, -2.0]]), optimizer, 3, 0.0)[
+            0
+        ]
+    return " ".join(f"{x:.5f}" for x in np.ravel(end))
 
 
 @jax.jit

@@ -29,7 +29,7 @@ from ..couplings import Couplings
 from ..mean_field import best_order
 from ..sites import Sites, site_means
 from ..stationary import solution
-from .fit import fit, growth
+from .fit import fit, growth, signature
 from .functional import Site, StaticAnsatz, Table, reduced_free_energy
 from .propagation import places, propagate
 
@@ -106,6 +106,9 @@ class Static(Method):
         self.optimizer = optimizer
         self.max_steps = whole_number("max_steps", max_steps, least=1)
         self.tolerance = positive_number("tolerance", tolerance)
+
+    def _identity(self) -> dict[str, Any]:
+        return {"method": self, "optimizer": self.optimizer and signature(self.optimizer)}
 
     def _table_sizes(self, model: BoseHubbard, beta: Scalar) -> list[int]:
         """The values of `max_jumps` to try, in order."""
