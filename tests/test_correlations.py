@@ -118,7 +118,7 @@ def test_population_and_bath_agree(name):
         assert_within_errors(found, expected, exact_error=2e-4, largest_error=0.02)
     if name == "A":
         particle, hole = jc.gaps(sampled, key=KEYS[2])
-        assert 0 < particle.value < jc.gaps(bath).particle.value  # one pole is the band's middle
+        assert 0 < particle.value < jc.gaps(bath).particle.value  # a pole lies inside its band
         assert 0 < hole.value < jc.gaps(bath).hole.value
 
 

@@ -35,6 +35,13 @@ def test_the_random_hard_core_chain_against_free_fermions():
 
 
 @pytest.mark.slow
+def test_a_disordered_insulator_has_no_condensate_at_all():
+    model = jc.BoseHubbard(jc.Bethe(4), J=0.04, mu=jc.Disorder.uniform(0.25, 0.65), n_max=5)
+    found = jc.solve(model, jc.Population(messages=64), beta=25.0, key=KEYS[0])
+    assert found.order_parameter.value == found.order_parameter.error == 0
+
+
+@pytest.mark.slow
 def test_zero_width_is_the_uniform_lattice():
     _, beta, p = point("C")
     model = jc.BoseHubbard(jc.Bethe(4), J=0.1, mu=jc.Disorder.normal(0.5, 0), n_max=5)

@@ -52,7 +52,7 @@ class History(NamedTuple):
 
     def extinction(self) -> int | None:
         """The sweep from which no charged trajectory is left, if they died out."""
-        alive = np.flatnonzero(self.info.charged > 0)
+        alive = np.flatnonzero((self.info.charged > 0) | (self.info.order_parameter > 0))
         if len(alive) == 0:
             return 0
         return None if alive[-1] == self.sweeps - 1 else int(alive[-1]) + 1

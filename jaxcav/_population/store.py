@@ -152,4 +152,5 @@ def summary(report: Report, energies: Float[np.ndarray, "... level"], beta: floa
         "overflow": False,
     }
     rest = (name for name in SweepInfo._fields if name not in values)
-    return SweepInfo(**values | {name: mean(getattr(report, name)) for name in rest})
+    values.update({name: mean(getattr(report, name)) for name in rest})
+    return SweepInfo(**values)

@@ -43,7 +43,8 @@ def _tip(
     slope, curvature = np.array([-0.5, 0, 0.5]), np.array([1.0, -2, 1])
     bend = curvature @ heights
     if not bend < -2 * np.linalg.norm(curvature * errors) or abs(slope @ heights) > -4 * bend:
-        return (Estimate(np.float64(np.nan), np.float64(np.nan)),) * 2
+        nothing = Estimate(np.float64(np.nan), np.float64(np.nan))
+        return nothing, nothing
     shift = float(-(slope @ heights) / bend)
     weights = np.array([0, 1, 0]) + slope * shift + curvature * shift**2 / 2
     spread = np.linalg.norm((slope + shift * curvature) * errors) / abs(bend)
