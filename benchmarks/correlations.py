@@ -5,6 +5,7 @@ import argparse
 import jax
 import numpy as np
 from common import point, table_head, table_row, timed
+from population_limits import ground_state
 
 import jaxcav as jc
 
@@ -22,20 +23,22 @@ def speed() -> None:
 
 
 def agreement() -> None:
-    table_head("point", "quantity", "largest gap", "error there", "largest gap / error")
+    columns = (f"{x} levels: largest gap, largest gap / error" for x in (3, 7))
+    table_head("point", "quantity", "largest error", *columns)
     for name in "ABC":
         model, beta = point(name)
         sampled = jc.solve(model, jc.Population(), beta=beta, key=KEYS[0])
-        bath, tau = jc.solve(model, jc.Bath(3), beta=beta), [0, 1, 3, 8, beta / 2, -8, -3, -1]
-        for measure, where in (jc.green, tau), (jc.density_matrix, range(1, 7)):
+        baths = jc.solve(model, jc.Bath(3), beta=beta), ground_state(model)
+        for measure, where in (
+            (jc.green, [0, 1, 3, 8, -8, -3, -1]),
+            (jc.density_matrix, range(1, 7)),
+        ):
             found = measure(sampled, where, key=KEYS[1])
-            gap = np.abs(found.value - measure(bath, where).value)
-            worst = gap.argmax()
-            table_row(
-                name, measure.__name__, gap[worst], found.error[worst], max(gap / found.error)
-            )
+            gaps = (np.abs(found.value - measure(bath, where).value) for bath in baths)
+            cells = (f"{gap.max():.1e}, {max(gap / found.error):.1f}" for gap in gaps)
+            table_row(name, measure.__name__, found.error.max(), *cells)
         if name == "A":
-            table_row(name, "gaps", jc.gaps(sampled, key=KEYS[2]), jc.gaps(bath), "")
+            table_row(name, "gaps", jc.gaps(sampled, key=KEYS[2]), *map(jc.gaps, baths))
     model = jc.BoseHubbard(jc.Bethe(4), J=0.02, mu=0.06, n_max=5)
     call = {"vary": "mu", "bracket": (0.055, 0.075), "beta": 50.0, "key": KEYS[3]}
     table_head("method", "mu_c at J = 0.02, βJ = 1")

@@ -2,6 +2,9 @@ import os
 import shutil
 import tempfile
 
+# Workers already fill the cores, and idle BLAS threads would spin on them. Workers inherit this.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import settings

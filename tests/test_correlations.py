@@ -7,7 +7,7 @@ from oracles import assert_within_errors, dimer, local_energies, point
 from scipy.integrate import simpson
 
 import jaxcav as jc
-from jaxcav._results.flat_band import flat_band_edge
+from jaxcav._results.flat_band import band_moments, flat_band_edge
 from jaxcav._results.series import Average
 
 KEYS = jax.random.split(jax.random.key(6), 4)
@@ -88,6 +88,15 @@ def test_the_correlation_length_is_finite_at_the_transition():
     )
 
 
+def test_both_bands_have_the_moments_of_the_exact_green_function():
+    steps, small = np.diff(local_energies(0.6, 1, 5)), 1e-6
+    exact = EXACT.observables()
+    found = band_moments(EXACT.occupation(0), steps, exact["kinetic_energy"], 0.0)
+    for sign, moments in zip((1, -1), found, strict=True):
+        near, far = EXACT.green(0, sign * np.array([small, 2 * small]))
+        np.testing.assert_allclose(moments, [near, (near - far) / small], rtol=1e-4)
+
+
 def test_the_flat_band_fit_finds_the_edge_and_its_error():
     times, rng = np.linspace(1, 10, 12), np.random.default_rng(0)
     band = 2 * np.exp(-np.outer(times, 0.2 + (np.arange(999) + 0.5) / 1665)).mean(axis=1)
@@ -117,9 +126,8 @@ def test_population_and_bath_agree(name):
         found, expected = measure(sampled, where, key=KEYS[1]), measure(bath, where).value
         assert_within_errors(found, expected, exact_error=2e-4, largest_error=0.02)
     if name == "A":
-        particle, hole = jc.gaps(sampled, key=KEYS[2])
-        assert 0 < particle.value < jc.gaps(bath).particle.value  # a pole lies inside its band
-        assert 0 < hole.value < jc.gaps(bath).hole.value
+        for edge, pole in zip(jc.gaps(sampled, key=KEYS[2]), jc.gaps(bath), strict=True):
+            assert edge.error < 0.01 and 0.1 < edge.value < pole.value  # it lies inside its band
 
 
 @pytest.mark.parametrize(

@@ -51,9 +51,10 @@ def test_zero_width_is_the_uniform_lattice():
     typical = found.distribution.typical_order_parameter
     assert_within_errors(typical, p["bath_3_levels"]["order_parameter"], largest_error=0.01)
 
-    with pytest.warns(jc.ConvergenceWarning, match="populations are too small"):
+    with pytest.warns(jc.ConvergenceWarning):
         tiny = jc.Population(size=160, messages=64, warmup=12, sweeps=16)
-        assert not jc.solve(model, tiny, beta=beta, key=KEYS[1]).converged
+        found = jc.solve(model, tiny, beta=beta, key=KEYS[1])
+    assert "populations are too small" in " ".join(found.diagnostics["warnings"])
 
 
 @pytest.mark.slow

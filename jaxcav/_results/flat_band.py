@@ -8,6 +8,25 @@ from .estimate import Estimate, exact
 from .series import Average
 
 
+def band_moments(
+    occupation: Float[np.ndarray, " level"],
+    steps: Float[np.ndarray, " level-1"],
+    kinetic_energy: float,
+    condensate: float,
+) -> list[tuple[float, float]]:
+    """The weight and the first moment of the particle band, then of the hole band.
+
+    `steps` is V(n + 1) - V(n). The moments are ⟨a [H, a†]⟩ and ⟨a† [H, a]⟩, in which the hopping
+    has opposite signs.
+    """
+    elements = np.arange(1.0, len(occupation))
+    sides = (1, elements * occupation[:-1]), (-1, elements * occupation[1:])
+    return [
+        (float(weights.sum() - condensate), float(sign * (weights @ steps + kinetic_energy)))
+        for sign, weights in sides
+    ]
+
+
 def flat_band_edge(
     times: Float[np.ndarray, " time"], green: Average, weight: float, moment: float, slowest: float
 ) -> Estimate:

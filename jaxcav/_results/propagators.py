@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy.special import spherical_jn
 
 from .estimate import Estimate, exact
-from .flat_band import flat_band_edge
+from .flat_band import band_moments, flat_band_edge
 from .method import Check
 from .solution import Solution
 
@@ -169,12 +169,7 @@ class Sampled:
         solution, beta = self.solution, float(self.solution.beta)
         occupation, steps = np.asarray(solution.occupation.value), np.diff(self.heights)
         elements, condensate = np.arange(1.0, len(occupation)), solution.order_parameter.value**2
-        # The weight and the first moment of each side are equal-time averages.
-        sides = [(elements * occupation[:-1], steps), (elements * occupation[1:], -steps)]
-        moments = [
-            (float(w.sum() - condensate), float(w @ cost + solution.kinetic_energy.value))
-            for w, cost in sides
-        ]
+        moments = band_moments(occupation, steps, float(solution.kinetic_energy), condensate)
         spans = [
             min(beta / 4, _FIT_DECAYS * weight / slope) if min(weight, slope) > 0 else beta / 4
             for weight, slope in moments
