@@ -22,6 +22,7 @@ def test_no_hybridisation_is_mean_field(J, beta):
     solutions = [jc.solve(model, method, beta=beta) for method in methods]
     np.testing.assert_allclose(*map(numbers, solutions), atol=1e-6)
     np.testing.assert_allclose(*(jc.green(x, [0.7, -2]) for x in solutions), atol=1e-6)
+    assert [float(jc.correlation_length(x)) for x in solutions] == [0, 0]
 
 
 def test_it_is_exact_for_free_bosons():

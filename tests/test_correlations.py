@@ -7,7 +7,8 @@ from oracles import assert_within_errors, dimer, local_energies, point
 from scipy.integrate import simpson
 
 import jaxcav as jc
-from jaxcav._results.flat_band import band_moments, flat_band_edge
+from jaxcav._results.flat_band import Band, flat_band_edge
+from jaxcav._results.propagators import Measured, Sampled
 from jaxcav._results.series import Average
 
 KEYS = jax.random.split(jax.random.key(6), 4)
@@ -88,20 +89,43 @@ def test_the_correlation_length_is_finite_at_the_transition():
     )
 
 
-def test_both_bands_have_the_moments_of_the_exact_green_function():
-    steps, small = np.diff(local_energies(0.6, 1, 5)), 1e-6
-    exact = EXACT.observables()
-    found = band_moments(EXACT.occupation(0), steps, exact["kinetic_energy"], 0.0)
-    for sign, moments in zip((1, -1), found, strict=True):
-        near, far = EXACT.green(0, sign * np.array([small, 2 * small]))
-        np.testing.assert_allclose(moments, [near, (near - far) / small], rtol=1e-4)
+@pytest.mark.parametrize("n_max", [1, 5])
+def test_both_bands_have_the_moments_of_the_exact_green_function(n_max):
+    heights, small = local_energies(0.6, 1, n_max), 1e-6
+    model = jc.BoseHubbard(jc.Bethe(1), J=0.3, mu=0.6, n_max=n_max)
+    solution = jc.solve(model, jc.Bath(), beta=BETA)
+    for sign, band in zip((1, -1), Band.both(solution, np.diff(heights)), strict=True):
+        near, far = dimer(0.3, heights, BETA).green(0, sign * np.array([small, 2 * small]))
+        np.testing.assert_allclose(band[:2], [near, (near - far) / small], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "mu, beta, trusted", [(0.1, 50, False), (0.3, 20, False), (0.39, 40, True), (0.2, 100, True)]
+)
+def test_the_other_bands_thermal_image_does_not_pass_for_width(mu, beta, trusted):
+    atom = jc.solve(jc.BoseHubbard(jc.Bethe(4), J=0, mu=mu, n_max=5), jc.MeanField(), beta=beta)
+
+    def measure(times):
+        values = np.append(jc.green(atom, beta * times).value, 0.0)
+        return Measured(Average.of(np.tile(values, (4, 1))), 0.5, 0.0, [])
+
+    gaps, checks = Sampled(measure, atom, local_energies(mu, 1, 5)).gaps()
+    assert all(check.passed for check in checks) == trusted
+    for gap, check, exact in zip(gaps, checks, (1 - mu, mu), strict=True):
+        assert not check.passed or abs(gap.value - exact) < gap.error + 1e-4
+
+
+def test_gaps_scale_with_the_unit_of_energy():
+    model = jc.BoseHubbard(jc.Bethe(4), J=2e-32, mu=3.3e-31, U=1e-30, n_max=5)
+    found = jc.gaps(jc.solve(model, jc.MeanField(), beta=np.inf))
+    np.testing.assert_allclose([float(gap) for gap in found], [6.7e-31, 3.3e-31], rtol=1e-9)
 
 
 def test_the_flat_band_fit_finds_the_edge_and_its_error():
     times, rng = np.linspace(1, 10, 12), np.random.default_rng(0)
     band = 2 * np.exp(-np.outer(times, 0.2 + (np.arange(999) + 0.5) / 1665)).mean(axis=1)
     samples = band * (1 + 0.01 * rng.normal(size=(200, 64, 12)))
-    edges = [flat_band_edge(times, Average.of(x), 2.0, 2 * 0.5, 0.5) for x in samples]
+    edges = [flat_band_edge(times, Average.of(x), Band(2.0, 2 * 0.5), 0.5) for x in samples]
     pulls = [(edge.value - 0.2) / edge.error for edge in edges]
     assert abs(np.mean(pulls)) < 0.3 and 0.8 < np.std(pulls) < 1.25
 

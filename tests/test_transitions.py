@@ -6,6 +6,7 @@ import pytest
 from oracles import REFERENCE, assert_within_errors
 
 import jaxcav as jc
+from jaxcav._workflows.lobes import _NOISY_FITS, _tip
 from jaxcav._workflows.roots import Trials
 
 KEY, BATH = jax.random.key(7), jc.Bath(levels=3)
@@ -109,6 +110,19 @@ def test_the_error_of_a_noisy_root_is_honest(bracket):
     assert abs(np.mean(pulls)) < 0.2 and 0.85 < np.std(pulls) < 1.15
     with pytest.raises(ValueError, match="Widen the bracket"):
         trials().root(-0.001, 0.001, 1e-9, (-0.001, 0.001))
+
+
+@pytest.mark.parametrize("noise", [2e-6, 4e-5])
+def test_the_error_of_a_noisy_tip_is_honest(noise):
+    rng, exact = np.random.default_rng(0), [np.sqrt(2) - 1, (np.sqrt(2) - 1) ** 2 / 4]
+
+    def boundary(mu):
+        return jc.Estimate(mu * (1 - mu) / (4 + 4 * mu) + noise * rng.normal(), noise)
+
+    tips = [_tip(boundary, 0.44, *_NOISY_FITS[0]) for _ in range(300)]
+    pulls = [[(x.value - y) / x.error for x, y in zip(tip, exact, strict=True)] for tip in tips]
+    assert np.abs(np.mean(pulls, axis=0)).max() < 0.3
+    np.testing.assert_allclose(np.std(pulls, axis=0), 1, atol=0.15)
 
 
 def test_a_melted_lobe_has_no_tip():

@@ -9,14 +9,13 @@ from jaxtyping import Float, Int
 from scipy.special import spherical_jn
 
 from .estimate import Estimate, exact
-from .flat_band import band_moments, flat_band_edge
+from .flat_band import Band, fit_bands
 from .method import Check
 from .solution import Solution
 
 Times = Float[np.ndarray, " time"]
 # A pole with less spectral weight than this does not set a gap.
 _VISIBLE_WEIGHT = 1e-3
-_FIT_DECAYS, _FIT_TIMES = 6.0, 12
 
 
 class Gaps(NamedTuple):
@@ -88,7 +87,9 @@ class Poles:
 
     def spectrum(self) -> Spectrum:
         energies, weights = self._weighted()
-        distinct, group = np.unique(energies.round(11), return_inverse=True)
+        # A power of ten, so that rounding leaves round energies as they are in any units.
+        unit = 10 ** np.ceil(np.log10(np.abs(energies * weights).sum() or 1.0))
+        distinct, group = np.unique(unit * (energies / unit).round(12), return_inverse=True)
         weights = np.bincount(group, weights, len(distinct))
         return Spectrum(distinct[np.abs(weights) > 1e-12], weights[np.abs(weights) > 1e-12])
 
@@ -166,49 +167,12 @@ class Sampled:
         )
 
     def gaps(self) -> tuple[Gaps, list[Check]]:
-        solution, beta = self.solution, float(self.solution.beta)
-        occupation, steps = np.asarray(solution.occupation.value), np.diff(self.heights)
-        elements, condensate = np.arange(1.0, len(occupation)), solution.order_parameter.value**2
-        moments = band_moments(occupation, steps, float(solution.kinetic_energy), condensate)
-        spans = [
-            min(beta / 4, _FIT_DECAYS * weight / slope) if min(weight, slope) > 0 else beta / 4
-            for weight, slope in moments
-        ]
-        windows = np.outer(spans, np.linspace(0, 1, _FIT_TIMES + 1)[1:])
-        measured = self.measure(np.concatenate([windows[0] / beta, 1 - windows[1] / beta]))
-        connected = np.vstack([np.eye(windows.size), -np.ones(windows.size)])
-        edges, checks = [], list(measured.checks)
-
-        def spread(side: int, green: Any, edge: Estimate) -> float:
-            """What the errors of the weight and the moment do to a fit."""
-            if not np.isfinite(edge.value):
-                return 0.0
-            errors = elements * np.asarray(solution.occupation.error)[side:][: len(elements)]
-            order, (weight, moment) = solution.order_parameter, moments[side]
-            heavier = weight + np.hypot(np.linalg.norm(errors), 2 * order.value * order.error)
-            higher = moment + np.hypot(
-                np.linalg.norm(errors * steps), solution.kinetic_energy.error
-            )
-            fits = (
-                flat_band_edge(windows[side], green, *pair, measured.slowest).value
-                for pair in ((heavier, moment), (weight, higher))
-            )
-            return float(np.linalg.norm([x - edge.value for x in fits]))
-
-        for side, name in enumerate(Gaps._fields):
-            green = measured.average.mapped(np.split(connected, 2, axis=1)[side])
-            edge = flat_band_edge(windows[side], green, *moments[side], measured.slowest)
-            edge = Estimate(edge.value, np.hypot(edge.error, spread(side, green, edge)))
-            edges.append(edge)
-            checks.append(_gap_check(name, edge, beta))
-        return Gaps(*edges), checks
-
-
-def _gap_check(name: str, edge: Estimate, beta: float) -> Check:
-    return Check(
-        np.isinf(edge.value) or beta * edge.value > 4,
-        lambda: (
-            f"The {name} gap cannot be fitted: G is lost in noise, or the gap ({edge}) is not well "
-            "above the temperature. Raise size or beta, or use Bath."
-        ),
-    )
+        beta = float(self.solution.beta)
+        bands = Band.both(self.solution, np.diff(self.heights))
+        particle, hole = windows = [band.window(beta) for band in bands]
+        measured = self.measure(np.concatenate([particle / beta, 1 - hole / beta]))
+        count = len(particle) + len(hole)
+        connected = np.vstack([np.eye(count), -np.ones(count)])
+        greens = [measured.average.mapped(side) for side in np.split(connected, 2, axis=1)]
+        edges, checks = fit_bands(bands, windows, greens, beta, measured.slowest)
+        return Gaps(*edges), [*measured.checks, *checks]

@@ -161,7 +161,7 @@ def correlation_length(solution: Solution, *, key: PRNGKeyArray | None = None) -
     report(checks)
     if decay.value == 0:
         return exact(0.0)
-    length = -1 / np.log(decay.value) if decay.value < 1 - 1e-9 else np.inf
+    length = np.inf if decay.value >= 1 - 1e-9 else -1 / np.log(decay.value)
     return Estimate(
         np.float64(length), length**2 * decay.error / decay.value if decay.error else 0.0
     )

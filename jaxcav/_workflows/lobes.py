@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
+from numpy.polynomial import polynomial
 
 from .._model.checks import suggests_keywords, whole_number
 from .._model.hamiltonian import BoseHubbard, uniform_problem, varied
@@ -19,8 +20,9 @@ from .transitions import excess, root_checks, shared_cutoff, symmetric
 if TYPE_CHECKING:
     import xarray
 
-# Distances between the three points of a parabola through the tip, over the width of the lobe.
-_NOISY_SPACINGS, _EXACT_SPACINGS = (0.07,), (0.05, 0.01, 0.002)
+# Fits of the tip: the spacing of the points over the width of the lobe, and their number on each
+# side. Noise calls for a wide spacing, across which a parabola would miss the skew of the lobe.
+_NOISY_FITS, _EXACT_FITS = ((0.07, 2),), ((0.05, 1), (0.01, 1), (0.002, 1))
 
 
 def _atomic_plateau(model: BoseHubbard, filling: int) -> tuple[float, float]:
@@ -35,22 +37,32 @@ def _atomic_plateau(model: BoseHubbard, filling: int) -> tuple[float, float]:
 
 
 def _tip(
-    boundary: Callable[[float], Estimate], mu: float, spacing: float
+    boundary: Callable[[float], Estimate], mu: float, spacing: float, reach: int
 ) -> tuple[Estimate, Estimate]:
-    """The place and the height of the top of a parabola through three fresh points, or NaN."""
-    points = [boundary(mu + step * spacing) for step in (-1, 0, 1)]
+    """The place and the height of the top of a polynomial through fresh points, or NaN."""
+    steps = np.arange(-reach, reach + 1.0)
+    points = [boundary(mu + step * spacing) for step in steps]
     heights, errors = (np.array([getattr(x, part) for x in points]) for part in ("value", "error"))
-    slope, curvature = np.array([-0.5, 0, 0.5]), np.array([1.0, -2, 1])
-    bend = curvature @ heights
-    if not bend < -2 * np.linalg.norm(curvature * errors) or abs(slope @ heights) > -4 * bend:
+    basis = np.linalg.inv(polynomial.polyvander(steps, 2 * reach))
+
+    def weights(shift: float, derivative: int) -> np.ndarray:
+        return polynomial.polyval(shift, polynomial.polyder(basis, derivative))
+
+    shift = bend = 0.0
+    for _ in range(8):  # Newton's method
+        bend = weights(shift, 2) @ heights
+        if bend < -2 * np.linalg.norm(weights(shift, 2) * errors):
+            shift -= float(weights(shift, 1) @ heights / bend)
+            if abs(shift) <= 4:
+                continue
         nothing = Estimate(np.float64(np.nan), np.float64(np.nan))
         return nothing, nothing
-    shift = float(-(slope @ heights) / bend)
-    weights = np.array([0, 1, 0]) + slope * shift + curvature * shift**2 / 2
-    spread = np.linalg.norm((slope + shift * curvature) * errors) / abs(bend)
+    spread = np.linalg.norm(weights(shift, 1) * errors) / -bend
     return (
         Estimate(np.float64(mu + shift * spacing), np.float64(spacing * spread)),
-        Estimate(weights @ heights, np.float64(np.linalg.norm(weights * errors))),
+        Estimate(
+            weights(shift, 0) @ heights, np.float64(np.linalg.norm(weights(shift, 0) * errors))
+        ),
     )
 
 
@@ -130,9 +142,9 @@ def mott_lobe(
     fine, seen = np.linspace(low, high, 201)[1:-1], len(checks)
     enhanced = np.interp(fine, sorted(ratios), [ratios[mu] for mu in sorted(ratios)])
     tip_mu = tip_J = exact(fine[np.argmax(enhanced * [guess(mu) for mu in fine])])
-    for spacing in _NOISY_SPACINGS if errors.any() else _EXACT_SPACINGS:
+    for spacing, reach in _NOISY_FITS if errors.any() else _EXACT_FITS:
         if low < tip_mu.value < high:
-            tip_mu, tip_J = _tip(boundary, float(tip_mu), spacing * (high - low))
+            tip_mu, tip_J = _tip(boundary, float(tip_mu), spacing * (high - low), reach)
     complaint = "No tip was found: heat has melted the lobe, or noise hides it. Raise beta or size."
     checks.append(Check(low < tip_mu.value < high, lambda: complaint))
     report(checks)

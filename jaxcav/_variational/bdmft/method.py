@@ -10,7 +10,7 @@ from ..._model.checks import suggests_keywords, whole_number
 from ..._model.hamiltonian import BoseHubbard
 from ..._model.precision import Scalar, has_tracers, is_staging
 from ..._model.records import stored
-from ..._results.estimate import exact
+from ..._results.estimate import Estimate, exact
 from ..._results.method import Check, Method, Request, Symmetric
 from ..._results.propagators import Poles
 from ..._results.solution import Solution
@@ -135,6 +135,9 @@ class BDMFT(Method):
         occupation = found.impurity.thermodynamics().occupation
         density = exact(occupation @ np.arange(len(occupation)))
         return Symmetric(exact(found.stability), density, occupation[-1], self._checks(found))
+
+    def _decay(self, solution: Solution, key: Any) -> tuple[Estimate, list[Check]]:
+        return super()._decay(solution, key) if self.orbitals else (exact(0.0), [])
 
     def _propagator(self, solution: Solution, key: Any) -> Poles:
         couplings, order = Couplings.of(solution.model, solution.beta), solution.order_parameter
