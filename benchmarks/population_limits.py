@@ -60,7 +60,7 @@ def cold(names: str, seeds: int, size: int) -> None:
     for name in names:
         model, _ = point(name)
         exact = ground_state(model)
-        for beta_J in {"B": (6, 8, 10)}.get(name, (4, 5, 6)):
+        for beta_J in {"B": (4, 6, 8, 10)}.get(name, (4, 5, 6)):
             runs = repeated(model, jc.Population(size=size), beta_J / model.J, seeds)
             pulls = [
                 (getattr(x, k).value - getattr(exact, k).value) / getattr(x, k).error

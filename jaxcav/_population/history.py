@@ -50,6 +50,10 @@ class History(NamedTuple):
         """The effective sample size of the worst stage, in a typical sweep."""
         return float(self.info.effective_sizes.mean(axis=0).min())
 
+    def condensate_fraction(self) -> float:
+        order = self.info.order_parameter.mean()
+        return float(order**2 / self.info.density.mean()) if order > 0 else 0.0
+
     def extinction(self) -> int | None:
         """The sweep from which no charged trajectory is left, if they died out."""
         alive = np.flatnonzero((self.info.charged > 0) | (self.info.order_parameter > 0))

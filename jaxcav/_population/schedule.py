@@ -16,6 +16,9 @@ from .tuning import TUNING_SWEEPS
 _AMPLE_TIMES, _FEWEST_TIMES = 40, 20
 # Effective sample sizes a sweep: below the first a run is biased, below the second meaningless.
 _SMALLEST_SAMPLE, _COLLAPSED_SAMPLE = 100, 8
+# Rare heavy weights keep a weak condensate up. A run that has met none looks quiet and comes out
+# too low, so the sample is held against the condensate fraction, which such luck hardly moves.
+_SMALLEST_SAMPLE_TIMES_FRACTION_SQUARED = 10
 
 
 def target_check(error: float, target: float | None) -> Check:
@@ -117,6 +120,7 @@ class Schedule:
         # The bias over the error goes as sqrt(sweeps / sample), and a slow condensate amplifies it.
         # The factors are measured (benchmarks/population_limits.py).
         amplification = max(0.5, measured.autocorrelation_times()["charged"] / 10)
+        fraction = measured.condensate_fraction()
         unsettled = self.warmup is None and warmup < history.settled_at()
         return [
             Check(
@@ -130,6 +134,16 @@ class Schedule:
                     f"The population is too small: the effective sample size is {sample:.0f} of "
                     f"{self.size} a sweep, so over {sweeps} sweeps the bias of a finite population "
                     "may exceed the errors. Raise size, or lower beta."
+                ),
+            ),
+            Check(
+                self.extrapolates
+                or fraction == 0
+                or sample * fraction**2 >= _SMALLEST_SAMPLE_TIMES_FRACTION_SQUARED,
+                lambda: (
+                    f"An effective sample size of {sample:.0f} is too small for so weak a "
+                    f"condensate (a fraction of {fraction:.2g}): ⟨a⟩ may be too low by several "
+                    "errors. Raise size, or lower beta."
                 ),
             ),
             Check(
