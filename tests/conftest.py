@@ -2,9 +2,6 @@ import os
 import shutil
 import tempfile
 
-# Workers already fill the cores, and idle BLAS threads would spin on them. Workers inherit this.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import jax
 import pytest
 from hypothesis import settings
@@ -12,9 +9,19 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+WORKER_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",  # idle threads would spin on the other workers' cores
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
+    # glibc otherwise hands every large array back to the system, and faults it in again.
+    "MALLOC_MMAP_THRESHOLD_": str(2**30),
+    "MALLOC_TRIM_THRESHOLD_": str(2**31),
+}
+
 
 def pytest_configure(config):
     """Most of the time goes into compiling, so workers and subprocesses share what they compile."""
+    for name, value in WORKER_ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
