@@ -73,6 +73,13 @@ def test_first_derivatives_and_maxwell_relations(method, place):
     same(slopes["energy"][BETA], slopes["entropy"][BETA] / x[BETA])
 
 
+@pytest.mark.parametrize("mu, beta", [(0.9, 20.0), (0.9, 6.0), (2.0, 6.0), (1.0, 20.0)])
+def test_without_hopping_nothing_is_linear_in_it(mu, beta):
+    slopes = observables("bath")[1](np.array([0.0, mu, 1.0, beta, 0.0]))
+    for name in "free_energy", "entropy", "density":
+        assert abs(slopes[name][J]) < 1e-10
+
+
 @pytest.mark.parametrize(
     ("method", "beta"),
     [

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.records import stored
@@ -16,7 +17,7 @@ from ..gibbs import gibbs
 from ..mean_field import best_order, mean_field_free_energy
 from ..stationary import implicit
 from . import functional, seeds
-from .functional import BathAnsatz, Branch, bare_site, diagonalised, joined, moved
+from .functional import BathAnsatz, Branch, as_branch, bare_site, diagonalised, joined, moved
 from .search import Point, inverse_hessian, residual_tolerance, search, unvisited
 
 # How a search can end, from worst to best.
@@ -96,10 +97,21 @@ def _hopping_is_negligible(couplings: Couplings) -> Bool[Array, ""]:
     return 2 * gibbs((site.h,), (1,), temperature).free_energy - pair < 1e-7
 
 
+def _mean_of_b(couplings: Couplings, bath: Branch) -> Float[Array, ""]:
+    """For a bath whose h is about diagonal."""
+    return seeds.boltzmann(jnp.diag(bath.h), couplings) @ jnp.diag(bath.b)
+
+
+def _without_stray_order(couplings: Couplings, bath: Branch) -> Branch:
+    """Next to J = 0 a search can leave a small ⟨b⟩, which would give f a false slope in J."""
+    stray = _mean_of_b(couplings, as_branch(diagonalised(bath)))
+    stray = jnp.where(best_order(couplings) == 0, stray, 0.0)
+    return bath._replace(b=bath.b - stray * np.eye(len(bath.b)))
+
+
 def _is_ordered(couplings: Couplings, bath: Branch) -> Bool[Array, ""]:
     """Allows for the rounding errors that Newton's method blows up right at a transition."""
-    weights = seeds.boltzmann(jnp.diag(bath.h), couplings)
-    return jnp.abs(weights @ jnp.diag(bath.b)) > 3e-4
+    return jnp.abs(_mean_of_b(couplings, bath)) > 3e-4
 
 
 def _best_point(
@@ -173,6 +185,10 @@ def solve_rung(
     frozen, unit = _for_searching(couplings)
     point, verdict, steps = _best_point(frozen, queue, jnp.asarray(try_all), most_steps, symmetric)
     verdict = jnp.where((couplings.J == 0) & jnp.isfinite(point.free_energy), PHYSICAL, verdict)
+    limit = _without_stray_order(frozen, point.bath)
+    point = point._replace(
+        bath=jax.tree.map(functools.partial(jnp.where, couplings.J == 0), limit, point.bath)
+    )
     parameters = couplings.in_units_of(unit), point.bath
     no_step = jnp.zeros(len(functional.directions(len(point.bath.h)).h))
     bath = moved(point.bath, implicit(_slope, _invert, parameters, no_step))
