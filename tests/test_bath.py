@@ -12,6 +12,9 @@ import jaxcav as jc
 from jaxcav._results.solution import OBSERVABLES
 from jaxcav._variational.bath import irreps
 from jaxcav._variational.bath.functional import BathAnsatz
+from jaxcav._variational.bath.ladder import climb
+from jaxcav._variational.bath.rung import NOT_STATIONARY, PHYSICAL, Rung
+from jaxcav._variational.couplings import Couplings
 
 MODEL, BETA, REFERENCE = point("B")
 THREE = jc.Bath(levels=3)
@@ -150,6 +153,22 @@ def test_the_ladder_agrees_with_population_when_hot(x64):
     assert float(slope) == pytest.approx(-bath.density.value, abs=1e-9)
     with pytest.warns(jc.ConvergenceWarning, match="Raise max_states"):
         assert not run(0.4, jc.Bath(tolerance=1e-9, max_states=200)).converged
+
+
+def test_the_ladder_continues_a_search_that_ran_out_of_steps(x64):
+    three, calls = jc.solve(MODEL, THREE, beta=BETA), []
+    estimates = {name: getattr(three, name) for name in OBSERVABLES}
+
+    def search(levels, start, most_steps):
+        calls.append(levels)
+        ends = levels == 3 or start.levels == levels
+        ansatz = BathAnsatz(np.zeros(levels), np.eye(levels))
+        return Rung(estimates, ansatz, PHYSICAL if ends else NOT_STATIONARY, 0.0, most_steps)
+
+    ladder, _ = climb(Couplings.of(MODEL, BETA), search, 1e-6, 700)
+    assert calls == [3, 4, 5, 4]
+    assert [rung.ansatz.levels for rung in ladder.reached + ladder.failed] == [3, 4, 5]
+    assert len(ladder.failed) == 1
 
 
 def test_jit_and_vmap_with_zero_temperature_and_a_bad_point(x64):

@@ -12,7 +12,7 @@ from ..couplings import Couplings
 from ..mean_field import solve_mean_field
 from .cost import fits, memory, work
 from .functional import BathAnsatz
-from .rung import ALL_STEPS, PHYSICAL, Rung
+from .rung import ALL_STEPS, NOT_STATIONARY, PHYSICAL, STEPS_PER_SEED, Rung
 
 _DECIDING = ("free_energy", "energy", "density")
 HIGHEST_RUNG = 8
@@ -56,11 +56,12 @@ def climb(
     """The ladder, and whether it was `most_states` that ended it."""
     ladder = Ladder(to_numpy(solve_mean_field(couplings)[0]), [], [])
 
-    def add(levels: int, below: BathAnsatz | None) -> None:
+    def add(levels: int, below: BathAnsatz | None, most_steps: int = ALL_STEPS) -> None:
         steps = max(_FEWEST_STEPS, int(_WORK_PER_RUNG / work(couplings, levels)))
-        rung = to_numpy(solve(levels, below, min(steps, ALL_STEPS) if below else ALL_STEPS))
+        rung = to_numpy(solve(levels, below, min(steps, most_steps) if below else most_steps))
         (ladder.reached if rung.verdict == PHYSICAL else ladder.failed).append(rung)
-        ladder.reached.sort(key=lambda rung: rung.ansatz.levels)
+        for rungs in ladder.reached, ladder.failed:
+            rungs.sort(key=lambda rung: rung.ansatz.levels)
 
     def worth_trying(levels: int) -> bool:
         if len(ladder.failed) > 2 or memory(couplings, levels) > usable_memory():
@@ -78,6 +79,11 @@ def climb(
         add(levels, ladder.reached[-1].ansatz if ladder.reached else None)
         if ladder.roughness() <= (tolerance or _AIM):
             return ladder, False
+    # A search may have run out of steps on the verge of a solution.
+    for rung in [x for x in ladder.failed if x.verdict == NOT_STATIONARY]:
+        if len(ladder.reached) < 2 and fits(couplings, rung.ansatz.levels, CHEAP_STATES):
+            ladder.failed[:] = [x for x in ladder.failed if x is not rung]
+            add(rung.ansatz.levels, rung.ansatz, STEPS_PER_SEED)
     # Two levels cannot hold both a particle and a hole, so they serve only for want of better.
     if len(ladder.reached) < 2 and fits(couplings, 2, most_states):
         add(2, None)

@@ -163,7 +163,8 @@ class Bath(Method):
 
             def solve(levels: int, below: BathAnsatz | None, most_steps: int) -> Rung:
                 earlier = below or (request.init and request.init.state)
-                stage, checkpoint = f"levels_{levels}", request.checkpoint
+                again = "_again" if below and below.levels == levels else ""
+                stage, checkpoint = f"levels_{levels}{again}", request.checkpoint
                 rung = checkpoint.restore(stage) if checkpoint else None
                 rung = rung or to_numpy(_rung(request.model, plain, levels, earlier, most_steps))
                 if checkpoint:

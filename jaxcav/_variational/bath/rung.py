@@ -23,7 +23,7 @@ from .search import Point, inverse_hessian, residual_tolerance, search, unvisite
 # How a search can end, from worst to best.
 NOT_STATIONARY, UNPHYSICAL, FEWER_LEVELS, PHYSICAL = range(4)
 ALL_STEPS = 1000  # more than all seeds together can take
-_STEPS_PER_SEED = 36
+STEPS_PER_SEED = 36
 _SEED_ORDER = 0.25
 # ⟨a⟩ that a converged search can leave behind in the symmetric phase.
 _SYMMETRIC = 1e-7
@@ -125,7 +125,7 @@ def _best_point(
         best, best_verdict, steps, index = carry
         seed, projected = jax.tree.map(lambda x: x[index], (queue.baths, queue.projected))
         seed = jax.lax.cond(projected, seeds.renormalised, lambda _, x: x, couplings, seed)
-        point = search(couplings, seed, jnp.minimum(_STEPS_PER_SEED, most_steps - steps))
+        point = search(couplings, seed, jnp.minimum(STEPS_PER_SEED, most_steps - steps))
         # The renormalisation drops a level only where the ground state has no use for it.
         complete = point.independent | negligible | (projected & couplings.temperature.cold)
         is_unstable = ~point.stable | (point.free_energy > ceiling)
