@@ -48,7 +48,7 @@ def cold(method: jc.Bath, connectivities: list[int]) -> None:
         if not bath.converged or excess > 1e-12:
             table_row(*where(model, beta), bath.diagnostics["warnings"] or f"above by {excess}")
         rows.append((bath.converged, excess > 1e-12, bath.diagnostics["levels"], seconds))
-        print(len(rows), *where(model, beta), *rows[-1], file=sys.stderr)  # it takes over an hour
+        print(len(rows), *where(model, beta), *rows[-1], file=sys.stderr)  # it takes an hour
     converged, above, levels, seconds = np.array(rows).T
     print(
         f"\n{method}: {converged.sum():.0f} of {len(rows)} converged, "
