@@ -46,7 +46,7 @@ def _tip(
     basis = np.linalg.inv(polynomial.polyvander(steps, 2 * reach))
 
     def weights(shift: float, derivative: int) -> np.ndarray:
-        return polynomial.polyval(shift, polynomial.polyder(basis, derivative))
+        return np.asarray(polynomial.polyval(shift, polynomial.polyder(basis, derivative)))
 
     shift = bend = 0.0
     for _ in range(8):  # Newton's method
