@@ -54,6 +54,7 @@ def test_zero_width_is_the_uniform_lattice():
     with pytest.warns(jc.ConvergenceWarning):
         tiny = jc.Population(size=160, messages=64, warmup=12, sweeps=16)
         found = jc.solve(model, tiny, beta=beta, key=KEYS[1])
+    assert not found.converged
     assert "populations are too small" in " ".join(found.diagnostics["warnings"])
 
 

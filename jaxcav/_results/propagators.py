@@ -9,11 +9,10 @@ from jaxtyping import Float, Int
 from scipy.special import spherical_jn
 
 from .estimate import Estimate, exact
-from .flat_band import Band, fit_bands
+from .flat_band import Band, Times, fit_bands
 from .method import Check
 from .solution import Solution
 
-Times = Float[np.ndarray, " time"]
 # A pole with less spectral weight than this does not set a gap.
 _VISIBLE_WEIGHT = 1e-3
 

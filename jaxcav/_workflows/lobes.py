@@ -48,15 +48,14 @@ def _tip(
     def weights(shift: float, derivative: int) -> np.ndarray:
         return np.asarray(polynomial.polyval(shift, polynomial.polyder(basis, derivative)))
 
-    shift = bend = 0.0
+    nothing, shift, bend = Estimate(np.float64(np.nan), np.float64(np.nan)), 0.0, 0.0
     for _ in range(8):  # Newton's method
         bend = weights(shift, 2) @ heights
-        if bend < -2 * np.linalg.norm(weights(shift, 2) * errors):
-            shift -= float(weights(shift, 1) @ heights / bend)
-            if abs(shift) <= 4:
-                continue
-        nothing = Estimate(np.float64(np.nan), np.float64(np.nan))
-        return nothing, nothing
+        if not bend < -2 * np.linalg.norm(weights(shift, 2) * errors):
+            return nothing, nothing
+        shift -= float(weights(shift, 1) @ heights / bend)
+        if not abs(shift) <= 4:
+            return nothing, nothing
     spread = np.linalg.norm(weights(shift, 1) * errors) / -bend
     return (
         Estimate(np.float64(mu + shift * spacing), np.float64(spacing * spread)),

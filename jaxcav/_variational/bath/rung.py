@@ -97,21 +97,16 @@ def _hopping_is_negligible(couplings: Couplings) -> Bool[Array, ""]:
     return 2 * gibbs((site.h,), (1,), temperature).free_energy - pair < 1e-7
 
 
-def _mean_of_b(couplings: Couplings, bath: Branch) -> Float[Array, ""]:
-    """For a bath whose h is about diagonal."""
-    return seeds.boltzmann(jnp.diag(bath.h), couplings) @ jnp.diag(bath.b)
-
-
 def _without_stray_order(couplings: Couplings, bath: Branch) -> Branch:
     """Next to J = 0 a search can leave a small ⟨b⟩, which would give f a false slope in J."""
-    stray = _mean_of_b(couplings, as_branch(diagonalised(bath)))
+    stray = seeds.mean_of_b(couplings, as_branch(diagonalised(bath)))
     stray = jnp.where(best_order(couplings) == 0, stray, 0.0)
     return bath._replace(b=bath.b - stray * np.eye(len(bath.b)))
 
 
 def _is_ordered(couplings: Couplings, bath: Branch) -> Bool[Array, ""]:
     """Allows for the rounding errors that Newton's method blows up right at a transition."""
-    return jnp.abs(_mean_of_b(couplings, bath)) > 3e-4
+    return jnp.abs(seeds.mean_of_b(couplings, bath)) > 3e-4
 
 
 def _best_point(

@@ -21,6 +21,11 @@ def boltzmann(energies: Float[Array, " level"], couplings: Couplings) -> Float[A
     return jax.nn.softmax(-jnp.minimum(couplings.beta, 1e9) * energies)
 
 
+def mean_of_b(couplings: Couplings, bath: Branch) -> Float[Array, ""]:
+    """For a bath whose h is about diagonal."""
+    return boltzmann(jnp.diag(bath.h), couplings) @ jnp.diag(bath.b)
+
+
 def _important(branch: Branch, levels: int, couplings: Couplings, by_energy: bool) -> Branch:
     """The lowest levels, or those that one and two jumps reach most readily from thermal states."""
     ansatz = diagonalised(branch)
@@ -38,7 +43,7 @@ def grown(couplings: Couplings, bath: Branch, levels: int, by_energy: bool = Fal
     site, others = bare_site(couplings), max(couplings.c - 1, 1)
     while True:
         unit = jnp.eye(len(bath.h))
-        mean = boltzmann(jnp.diag(bath.h), couplings) @ jnp.diag(bath.b) * unit
+        mean = mean_of_b(couplings, bath) * unit
         crowd = Branch(bath.h, np.sqrt(others) * (bath.b - mean) + others * mean)
         both = Branch(joined(site, crowd, couplings.J), jnp.kron(site.b, unit))
         if len(both.h) >= levels:
