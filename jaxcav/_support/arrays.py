@@ -75,6 +75,14 @@ def put(tree: State, places: Any, rows: State) -> State:
     return jax.tree.map(one, tree, rows)
 
 
+def added(array: Any, places: Any, rows: Any) -> Any:
+    """`put` that adds, also where `places` repeat."""
+    if namespace(array, places, rows) is jnp:
+        return jnp.asarray(array).at[places].add(rows)
+    np.add.at(array, places, rows)
+    return array
+
+
 def each(function: Callable[..., Any], *batches: Any) -> Any:
     """`jax.vmap`, or a loop that stacks its results."""
     leaves, structure = jax.tree.flatten(batches)

@@ -30,8 +30,11 @@ from ..rung import Rung
 
 # Residuals: of a given size, which may be differentiated, and of a rung of the ladder.
 PRECISE, FRUGAL = 1e-7, 1e-6
-# Without a tolerance, the operations of a sweep, for each time by which the aim is missed.
-_AFFORDABLE = 2e9
+# Times the residual: the relative precision of the correction for the compression.
+_UNANSWERED = 1e4
+# Without a tolerance, the operations of a sweep, for each time by which the aim is missed:
+# at T = 0, and above it, where a rung takes more sweeps.
+_AFFORDABLE = {True: 2e9, False: 1e9}
 _MEAN_FIELD_STEPS = 60
 
 
@@ -128,11 +131,11 @@ class Job:
             or earlier.is_uniform != layout.links.is_uniform
         ):
             return None
-        edges = frozen(earlier).messages(unit)[0]
+        edges, *_ = messages = frozen(earlier).messages(unit)
         shapes = edges.operators.shape[:-2], earlier.periods.shape
         is_alike = shapes == (self.cell.couplings.shape, (layout.n_components,))
         is_sound = (x := known(edges.h)) is None or np.isfinite(x).all()
-        return (edges, earlier.periods) if is_alike and is_sound else None
+        return (messages, earlier.periods) if is_alike and is_sound else None
 
     def _on_host(self, cell: Cell, start: Any, layout: Layout, same_point: bool) -> Search:
         """Round by round, so that it can be watched, kept and stopped."""
@@ -168,7 +171,11 @@ class Job:
             has_tracers((self.cell, search)) or _is_accelerated(),
         )
         measure = observables.differentiable if is_compiled else observables.measured
-        found = measure(layout, self.cell, search.messages, search.periods)
+        state = self.cell, search.messages, search.periods
+        plain = None if _is_accelerated() else known(state)
+        left_out = observables.left_out if plain else observables.compiled_left_out
+        missing = left_out(layout, *(plain or frozen(state)), _UNANSWERED * self.goal.tolerance)
+        found = measure(layout, *state, missing)
         network = Network.of(frozen(self.cell), layout)
         order = frozen(found["order_parameter"].value)
         if layout.links.is_graph:
@@ -200,9 +207,8 @@ class Job:
 
     def is_affordable(self, levels: int, misses: float, copies: int = 1) -> bool:
         """`misses` is the truncation over its aim."""
-        return copies * cost.work(self.layout(levels)) <= _AFFORDABLE * min(
-            misses, ladder.MOST_MISSES
-        )
+        layout, misses = self.layout(levels), min(misses, ladder.MOST_MISSES)
+        return copies * cost.work(layout) <= _AFFORDABLE[layout.cold] * misses
 
 
 def settled(rungs: list[Rung]) -> Check:

@@ -22,7 +22,8 @@ _UNSTABLE = 4.0
 # The condensate with which every species starts once, so that they can order in counterflow.
 _COUNTERFLOW = 0.4
 # A rival is dropped once it lies above the best by so many times what the last rung changed.
-_HOPELESS, _HOPELESS_AT_FIRST = 3.0, 0.5
+# The first levels of a mixture can still miss its exchange.
+_HOPELESS, _HOPELESS_AT_FIRST, _MIXTURE_AT_FIRST = 3.0, 0.1, 0.5
 # Beyond this residual a search has gone astray, and only mean field says where its rival lies.
 _ASTRAY = 0.05
 
@@ -90,7 +91,8 @@ class Rival(NamedTuple):
     def doubt(self) -> float:
         if len(self.ladder.reached) > 1:
             return _HOPELESS * float(self.ladder.truncation("free_energy"))
-        return _HOPELESS_AT_FIRST * abs(self.free_energy - self.mean_field)
+        share = _MIXTURE_AT_FIRST if self.job.cell.species > 1 else _HOPELESS_AT_FIRST
+        return share * abs(self.free_energy - self.mean_field)
 
     def may_be_below(self, other: "Rival") -> bool:
         own, best = (float(x.rung.estimates["free_energy"]) for x in (self, other))

@@ -21,7 +21,7 @@ from ..network.search import Goal
 from . import disorder, rivals
 from .correlations import Correlations
 from .job import FRUGAL, PRECISE, Job, settled
-from .stability import density_stabilities
+from .stability import decisive_stability
 
 # Above this staggered stability, a search for the checkerboard should have found one.
 _UNSTABLE = 1.02
@@ -36,12 +36,12 @@ def _verdicts(request: Request, found: list[rivals.Rival]) -> tuple[list[Check],
         diagnostics["separates"], check = separation(sound, cell.species, float(cell.energy_unit()))
         checks.append(check)
     elif can_be_glassy(model):
-        diagnostics["glass_stability"] = growth = density_stabilities(best)["glass"]
+        diagnostics["glass_stability"] = growth = decisive_stability(best, "glass")
         checks.append(glass_check(growth, model.lattice.c))
     elif (
         cell.is_doubled and model._V is not None and not has_order(best.rung.estimates, "staggered")
     ):
-        growth = density_stabilities(best)["staggered"] if cell.topology.is_uniform else 0.0
+        growth = decisive_stability(best, "staggered") if cell.topology.is_uniform else 0.0
         complaint = (
             "The uniform solution is unstable, but no staggered one was found. Change levels."
         )

@@ -19,6 +19,7 @@ from .job import PRECISE, Job, settled
 
 # The rungs on which `Bath()` compares rival solutions to locate a transition.
 _RUNGS = 2
+_CLEARLY_STABLE = 0.7
 
 
 def _of_condensate(method: Any, model: Any, job: Job, levels: int | None) -> Symmetric:
@@ -62,14 +63,21 @@ def _of_condensate(method: Any, model: Any, job: Job, levels: int | None) -> Sym
     return Symmetric(exact(values[-1]), exact(density), weight, checks)
 
 
-def density_stabilities(rival: rivals.Rival) -> dict[str, float]:
-    """Of a uniform solution."""
-    job, search = rival.job.plain(), rival.search
-    network = Network.of(job.cell, job.layout(rival.rung.ansatz.levels))._replace(
-        periods=search.periods
-    )
+def density_stabilities(rival: rivals.Rival, levels: int | None = None) -> dict[str, float]:
+    """Of a uniform solution, on its best rung unless `levels` names another."""
+    job, levels = rival.job.plain(), levels or rival.rung.ansatz.levels
+    search = rival.searches[levels]
+    network = Network.of(job.cell, job.layout(levels))._replace(periods=search.periods)
     modes, branches = growth.of_density(network, search.messages), job.cell.topology.copies[0] - 1
     return {"staggered": -modes.min(initial=0.0), "glass": (modes**2).max(initial=0.0) / branches}
+
+
+def decisive_stability(rival: rivals.Rival, order: str) -> float:
+    """From the first rung if that is far from unstable, and else from the best."""
+    first = (rival.ladder.reached or [rival.rung])[0]
+    rough = density_stabilities(rival, first.ansatz.levels)[order]
+    is_clear = rough < _CLEARLY_STABLE or first is rival.rung
+    return rough if is_clear else density_stabilities(rival)[order]
 
 
 def _among_rivals(method: Any, request: Request, order: str) -> Symmetric:

@@ -22,23 +22,37 @@ from ..warm.recursion import reconciled
 from .engines import expansion
 from .layout import SITE, Layout
 from .problem import Messages, Network, Totals
+from .warm.remainder import remainder
 
 # The largest ⟨a⟩ that a converged search can leave behind in a symmetric component.
 _NO_ORDER = 1e-4
 
 
-def _estimates(cell: Cell, network: Network, totals: Totals) -> dict[str, Estimate]:
+def _estimates(
+    cell: Cell, network: Network, totals: Totals, missing: Totals | None
+) -> dict[str, Estimate]:
     xp, layout, temperature = network.xp, network.layout, cell.temperature
     count, beta = len(cell.heights), temperature.finite_beta
     unit, copies = cell.energy_unit() * frozen(beta) / beta, cell.topology.edge_copies
-    order = abs(xp.tensordot(totals.on_site, cell.operators[: cell.species], ((1, 2), (1, 2))))
+
+    def condensate(on_site: Any) -> Any:
+        return xp.tensordot(on_site, cell.operators[: cell.species], ((1, 2), (1, 2)))
+
+    order, weights = condensate(totals.on_site), totals.on_site.diagonal(0, 1, 2)
+    if missing is not None:
+        # The response of a fading condensate diverges, and a rare state's can overshoot.
+        most, totals = abs(frozen(order)) / 2, Totals(*map(xp.add, totals, missing))
+        order = order + xp.clip(condensate(missing.on_site), -most, most)
+        weights = weights + xp.maximum(missing.on_site.diagonal(0, 1, 2), -frozen(weights))
+        weights = weights / weights.sum(axis=1, keepdims=True)
+    order = abs(order)
     # Elsewhere the phase of a mean that the baths have is arbitrary, and averages out.
     is_ordered = (layout.loops > 1) & (network.periods == BROKEN)
     is_ordered = is_ordered[:, None] & (network.totals(1.0 * (order > _NO_ORDER), SITE) > 0)
     # A free site can have degenerate ground states, of which its star holds only one.
     lowest, is_free = cell.heights == 0, (cell.band() == 0) & bool(temperature.is_zero)
     states = xp.where(is_free, lowest.sum(axis=1), 1)[:, None]
-    weights = xp.where(states > 1, lowest / states, totals.on_site.diagonal(0, 1, 2))
+    weights = xp.where(states > 1, lowest / states, weights)
 
     bonds, free_energy = unit * totals.bonds, unit * totals.free_energy / count
     energy = (copies @ bonds.sum(axis=1) + (weights * cell.heights).sum()) / count
@@ -58,9 +72,23 @@ def _network(cell: Cell, layout: Layout, periods: Any) -> Network:
     return Network.of(cell, layout)._replace(periods=periods)
 
 
-def measured(layout: Layout, cell: Cell, messages: Messages, periods: Any) -> dict[str, Estimate]:
+def left_out(
+    layout: Layout, cell: Cell, messages: Messages, periods: Any, precision: float
+) -> Totals | None:
+    """What the compression at T > 0 takes from the totals. Derivatives treat it as a constant."""
+    if cell.temperature.is_zero or not messages:
+        return None
+    return remainder(_network(cell, layout, periods), messages, precision)
+
+
+compiled_left_out = jax.jit(left_out, static_argnums=(0, 4))
+
+
+def measured(
+    layout: Layout, cell: Cell, messages: Messages, periods: Any, missing: Totals | None
+) -> dict[str, Estimate]:
     network = _network(cell, layout, periods)
-    return _estimates(cell, network, expansion(network, messages).totals(network, None))
+    return _estimates(cell, network, expansion(network, messages).totals(network, None), missing)
 
 
 _differentiable = jax.custom_jvp(measured, nondiff_argnums=(0,))
@@ -68,7 +96,7 @@ _differentiable = jax.custom_jvp(measured, nondiff_argnums=(0,))
 
 @_differentiable.defjvp
 def _derivative(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
-    (cell, messages, periods), change = primals, tangents[:1]
+    (cell, messages, periods, missing), change = primals, tangents[:1]
     cell = jax.tree.map(
         lambda x: (
             final(x, "On a Graph, with a V or in a mixture") if eqx.is_inexact_array(x) else x
@@ -89,7 +117,7 @@ def _derivative(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
 
     def moved(cell: Cell, point: Array) -> dict[str, Estimate]:
         changes = about.changes(point) if messages else []
-        return _estimates(cell, at(cell), about.totals(at(cell), changes))
+        return _estimates(cell, at(cell), about.totals(at(cell), changes), missing)
 
     return jax.jvp(moved, (cell, origin), (*change, shift))
 

@@ -40,16 +40,21 @@ class Schedule:
             for first in range(0, len(rows), widths[kind])
         ]
 
-    def run(self, visit: Callable[[int, Rows, State], State], state: State) -> State:
+    def run(
+        self, visit: Callable[[int, Rows, State], State], state: State, backwards: bool = False
+    ) -> State:
         """`visit(kind, rows, state)` for each batch. It may change NumPy arrays in place."""
         if namespace(*jax.tree.leaves(state)) is jnp:
-            return self._scan(visit, state)
+            return self._scan(visit, state, backwards)
         state = jax.tree.map(np.array, state)
-        for kind, rows in self._batches([1 + _PLAIN_BATCH // size for size in self._sizes]):
+        batches = self._batches([1 + _PLAIN_BATCH // size for size in self._sizes])
+        for kind, rows in reversed(batches) if backwards else batches:
             state = visit(kind, rows, state)
         return state
 
-    def _scan(self, visit: Callable[[int, Rows, State], State], state: State) -> State:
+    def _scan(
+        self, visit: Callable[[int, Rows, State], State], state: State, backwards: bool
+    ) -> State:
         """Each kind is compiled once, at its mean width. Short batches repeat their rows."""
         kinds = range(len(self._sizes))
         lengths = [[len(rows) for x, rows in self._groups if x == kind] for kind in kinds]
@@ -69,4 +74,4 @@ class Schedule:
             ]
             return jax.lax.switch(where[0], visits, state), None
 
-        return jax.lax.scan(step, state, np.array(steps))[0]
+        return jax.lax.scan(step, state, np.array(steps), reverse=backwards)[0]

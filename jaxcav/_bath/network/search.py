@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._support.arrays import branch
-from ..message import BROKEN, NUMBER, PARITY, Message, diagonalised, most_used
+from ..message import BROKEN, NUMBER, PARITY, diagonalised, most_used, padded
 from ..seeds import SEED_LEVELS
 from . import growth, seeds
 from .engines import engine
-from .layout import EDGE, SITE
+from .layout import EDGE, JOINT, SITE
 from .problem import Messages, Network, PerComponent
 
 FREE, SYMMETRIC, ORDERED, DONE = range(4)
@@ -61,9 +61,9 @@ class Search(NamedTuple):
 
 
 def begin(
-    network: Network, means: Any, earlier: tuple[Message, Any] | None, same_point: bool
+    network: Network, means: Any, earlier: tuple[Messages, Any] | None, same_point: bool
 ) -> Search:
-    """From the `means` of mean field, or from `earlier` messages on the edges and their periods."""
+    """From the `means` of mean field, or from `earlier` messages and their periods."""
     xp, layout, is_cold = network.xp, network.layout, network.ensemble.temperature.is_zero
     unknown, zero, steps = (
         xp.full(layout.n_components, np.nan),
@@ -81,10 +81,11 @@ def begin(
         may_order, BROKEN, PARITY if is_cold or layout.levels[EDGE] < SEED_LEVELS else NUMBER
     )
     levels = 1 if is_cold else min(SEED_LEVELS, layout.levels[EDGE], layout.levels[SITE])
+    joints = []
     if earlier is None or not (same_point or is_cold or layout.loops.any()):
         edges = seeds.from_sites(network._replace(periods=periods), on_sites, levels)
     else:
-        edges, before = earlier
+        (edges, *joints), before = earlier
         edges = diagonalised(edges, network._replace(periods=before).symmetry(EDGE))
         edges = most_used(edges, min(edges.levels, layout.levels[EDGE]), 0.1)
         if same_point and not is_cold:
@@ -95,8 +96,15 @@ def begin(
             edges = seeds.with_means(edges, _RESTART * means * steps * is_new[:, None])
     network = network._replace(periods=periods)
     means = means * (network.spread(periods == BROKEN, EDGE)[:, None] | (steps == 0))
-    messages = seeds.in_pools(network, edges, means, engine(network).idle_height(network))
-    messages = engine(network).grown(network, messages, edges.levels)
+    messages = seeds.in_pools(network, edges, means, height := engine(network).idle_height(network))
+    awake = edges.levels, edges.levels
+    # More levels can only add junctions, so as many as before are the same ones.
+    are_kept = bool(joints) and len(joints[0].h) == 2 * len(layout.edge_copies[JOINT])
+    if same_point and are_kept and not is_cold:
+        crowds = diagonalised(joints[0], network.symmetry(JOINT))
+        messages = messages[EDGE], padded(crowds, layout.levels[JOINT], height)
+        awake = edges.levels, crowds.levels
+    messages = engine(network).grown(network, messages, awake)
     return Search(messages, periods, unknown, bound, xp.int32(FREE), zero, xp.asarray(np.inf), zero)
 
 

@@ -44,7 +44,7 @@ def idle_height(network: Network) -> Any:
     return 1.0
 
 
-def grown(network: Network, messages: Messages, awake: int) -> Messages:
+def grown(network: Network, messages: Messages, awake: tuple[int, int]) -> Messages:
     """Idle levels are woken at the start of each search, so nothing is left to do."""
     return messages
 

@@ -2,43 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 from jaxtyping import Float
 
-from ...._support.arrays import each, frozen, put
-from ...message import BROKEN, Matrices, Message, Strengths
-from ...pair import equilibrium, slope
+from ...message import BROKEN, Matrices, Message
 from ...warm.fidelity import pull
-from ..layout import EDGE, SITE
+from ..layout import EDGE
 from ..problem import Messages, Network, Totals, flattened, shaped_like
-from .sweeps import Link, centres, frames, on_links, sides, together, uncentred, with_period
+from .slopes import tally
+from .sweeps import Link, centres, frames, on_links, uncentred
 
 # Relative to the stiffest direction, the softest that responds: to a condensate, and to the rest.
 _RESPONSIVE = {True: 1e-7, False: 1e-5}
-
-
-def _star(network: Network, parts: list[Message], couplings: list[Strengths], period: Any) -> tuple:
-    """Its F and S, the density matrix of its centre, and the energy of each bond."""
-    xp, (*legs, centre), ones = network.xp, parts, np.ones(len(parts[0].operators))
-    nothing = Message(np.zeros((1, 1)), np.zeros((len(ones), 1, 1)), np.zeros(1, int))
-    around = together(legs, couplings) if legs else nothing
-    state = equilibrium(around, centre, ones, with_period(network.ensemble, period))
-    (density,), d = state.densities, centre.levels
-    forces, bonds, before = slope(density, centre, ones)[1:], [], 1
-    for leg, coupling in zip(legs, couplings, strict=False):
-        shape = before, leg.levels, around.levels // (before * leg.levels)
-        force = xp.einsum("maibajb->mij", forces.reshape(-1, *shape, *shape))
-        bonds.append(coupling * (force * leg.operators).sum(axis=(1, 2)))
-        before *= leg.levels
-    return xp.stack(state[:2]), density.reshape(before, d, before, d).trace(0, 0, 2), bonds
-
-
-def _edge(
-    network: Network, first: Message, second: Message, coupling: Strengths, period: Any
-) -> tuple:
-    state = equilibrium(first, second, coupling, with_period(network.ensemble, period))
-    forces = slope(state.densities[0], second, coupling)[1:]
-    return network.xp.stack(state[:2]), (forces * first.operators).sum(axis=(1, 2))
 
 
 def _first_order(network: Network) -> Network:
@@ -102,25 +76,4 @@ class Expansion:
         return steps + point * flattened(abs(x[0]).sum(axis=2) > 0 for x in self._axes)
 
     def totals(self, network: Network, changes: list[Matrices] | None) -> Totals:
-        network, xp = _first_order(network), network.xp
-        messages, both = self.moved(changes) if changes else self.messages, 0.0
-        on_site = 0 * frozen(network.sites.h)
-        bonds = xp.zeros((len(network.layout.links), network.sites.operators.shape[1]))
-        for nodes in network.layout.nodes:
-            parts, couplings, places = network.gather(messages, nodes)
-            periods = network.symmetry(nodes.pools[-1], places[:, -1]).period
-            found, centre, legs = each(lambda *x: _star(network, *x), parts, couplings, periods)
-            both = both + nodes.copies * found.sum(axis=0)
-            if nodes.pools[-1] == SITE:
-                on_site = put(on_site, places[:, -1], centre)
-            for axis in (x for x in nodes.outlets if nodes.pools[x] == EDGE):
-                bonds = network.sent(bonds, EDGE, places[:, axis], legs[axis])
-        # Each star has one side of an edge exactly, so this sum is free of both last compressions.
-        bonds = bonds[::2] + bonds[1::2]
-        for pool in network.pools:
-            found, shared = each(lambda *x: _edge(network, *x), *sides(network, messages, pool))
-            both, bonds = (
-                both - network.layout.edge_copies[pool] @ found,
-                bonds - shared if pool == EDGE else bonds,
-            )
-        return Totals(on_site, bonds, *xp.asarray(both))
+        return tally(_first_order(network), self.moved(changes) if changes else self.messages)[0]

@@ -157,18 +157,21 @@ def on_links(
     return pool, places, each(one, parts, couplings, periods, *take(own[pool], places))
 
 
-def _refitted(network: Network, messages: Messages, fit: Callable[[Link], Message]) -> Messages:
+def _refitted(
+    network: Network, messages: Messages, fit: Callable[[int, Link], Message]
+) -> Messages:
     (senders, schedule), around = network.layout.by_message, centres(network, messages)
 
-    def fitted_or_exact(link: Link) -> Message:
+    def fitted_or_exact(pool: int, link: Link) -> Message:
         if link.exact.levels <= link.message.levels:
             exact = diagonalised(link.exact, link.ensemble.symmetry)
             return padded(exact, link.message.levels, idle_height(network))
-        return diagonalised(fit(link), link.ensemble.symmetry)
+        return diagonalised(fit(pool, link), link.ensemble.symmetry)
 
     def visit(kind: int, rows: Rows, messages: Messages) -> Messages:
         own = list(zip(messages, around, strict=True))
-        pool, places, new = on_links(fitted_or_exact, network, senders[kind], rows, messages, own)
+        refit = functools.partial(fitted_or_exact, senders[kind].pools[senders[kind].outlets[0]])
+        pool, places, new = on_links(refit, network, senders[kind], rows, messages, own)
         new = centred(new, *(-x[places] for x in around[pool]))
         return (
             *messages[:pool],
@@ -182,13 +185,13 @@ def _refitted(network: Network, messages: Messages, fit: Callable[[Link], Messag
     return new
 
 
-def grown(network: Network, messages: Messages, awake: int) -> Messages:
-    """Wakes all levels beyond the first `awake`."""
-    if all(x.levels == awake for x in messages):
+def grown(network: Network, messages: Messages, awake: tuple[int, int]) -> Messages:
+    """Wakes all levels beyond the first `awake` of each pool."""
+    if all(x.levels == count for x, count in zip(messages, awake, strict=False)):
         return messages
 
-    def fit(link: Link) -> Message:
-        guess = projected(link.message, np.eye(link.message.levels)[:, :awake])
+    def fit(pool: int, link: Link) -> Message:
+        guess = projected(link.message, np.eye(link.message.levels)[:, : awake[pool]])
         guess = diagonalised(guess, link.ensemble.symmetry)
         return fitted(compressed(guess, link.message.levels, *link[1:]), *link[1:], 2)
 
@@ -227,7 +230,7 @@ def frames(
     return found
 
 
-def _sizes(network: Network, messages: Messages) -> list[Matrices]:
+def sizes_of(network: Network, messages: Messages) -> list[Matrices]:
     temperature = network.ensemble.temperature
     return [
         natural_sizes(x, width(probe(g, network.ensemble), temperature))
@@ -275,9 +278,9 @@ def round_(
 ) -> Round:
     """Shapes the baths, and then solves for the fixed point with their soft directions held."""
     xp, (sweeps, steps) = network.xp, _SHAPING[not network.layout.loops.any()]
-    shape = functools.partial(_refitted, network, fit=lambda link: fitted(*link, steps))
+    shape = functools.partial(_refitted, network, fit=lambda _, link: fitted(*link, steps))
     start = repeat(xp, 0, sweeps, lambda _, x: shape(x), messages)
-    around, sizes = centres(network, start), _sizes(network, start)
+    around, sizes = centres(network, start), sizes_of(network, start)
     # A search that lingers has soft directions without a fixed point.
     axes = frames(network, start, around, _SOFT * 2.0 ** xp.clip(count - 2, 0, 5))
     first_order, origin = network.condensate(around[EDGE][0]), flattened(x.matrices for x in start)
