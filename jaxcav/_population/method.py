@@ -29,7 +29,8 @@ from .._support.checks import (
 from .._support.memory import running_device
 from .._support.placement import Platform, running_on, unattached
 from .._support.precision import Scalar, float64, has_tracers, is_staging, known
-from .kernel.backend import KERNELS, SplitBackend, choose_backend
+from .kernel.alignment import shifts_for
+from .kernel.backend import KERNELS, Backend, SplitBackend, choose_backend
 from .kernel.capacity import first_capacity, require_room
 from .kernel.sharding import Shards
 from .network import solutions
@@ -151,6 +152,10 @@ class Population(Settings):
         held = weights.addressable_shards[0].device if is_committed else None  # pyright: ignore
         return Shards.over(self.mesh).own_device or held or running_device()
 
+    def _backend(self, model: BoseHubbard, beta: Scalar) -> Backend:
+        backend = choose_backend(self.kernel, model.n_max, self.mesh)
+        return dataclasses.replace(backend, shifts=shifts_for(model.J, beta))
+
     def _schedule(self, model: BoseHubbard, beta: Scalar) -> Schedule:
         floor = float(site_energies(model, beta)[1])
 
@@ -202,7 +207,7 @@ class Population(Settings):
         with float64(model, beta, state, key), running_on(self._for_state(state), model, beta, key):
             (model, beta), key = uniform_problem("The pure layer", model, beta), _own(key)
             require_finite(beta, "Population")
-            backend = choose_backend(self.kernel, model.n_max, self.mesh)
+            backend = self._backend(model, beta)
             arguments = {"key": key, "number": np.int32(0), "backend": backend}
             if is_staging() or has_tracers((model, beta, state, key)):
                 arguments["backend"] = dataclasses.replace(backend, portable=True)
@@ -227,7 +232,7 @@ class Population(Settings):
             return with_derivatives(solution, model, beta), checks
         start_key, run_key = jax.random.split(_own(key))
         state = self._start(model, beta, start_key, request.init and request.init.state)
-        backend = choose_backend(self.kernel, model.n_max, self.mesh)
+        backend = self._backend(model, beta)
         schedule, sweep = self._schedule(model, beta), lattice_sweep(model, beta, run_key, backend)
         if order := self._guide(request):
             schedule, sweep = (
@@ -278,7 +283,7 @@ class Population(Settings):
 
     def _lattice(self, model: BoseHubbard, beta: Scalar, key: Any) -> Lattice:
         require_finite(beta, "Population")
-        backend = choose_backend(self.kernel, model.n_max, self.mesh)
+        backend = self._backend(model, beta)
         if self.mesh is not None:
             backend = SplitBackend(**vars(backend))
         return Lattice(model, float(beta), backend, self._schedule(model, beta), _own(key))

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from ..._support.memory import running_device
 from . import operations
+from .alignment import SHIFTS
 from .native import build, calls
 from .pace import Pace, pace_on
 from .sharding import Shards
@@ -28,12 +29,14 @@ class Backend:
     """The functions of `operations.py`. With `native`, code lowered for a CPU calls C++ instead.
 
     Only `portable` code may then be lowered for anything else, which takes seconds more to trace.
+    `shifts` is the grid on which edges are aligned.
     """
 
     native: bool
     shards: Shards = Shards()
     pace: Pace = Pace()
     portable: bool = False
+    shifts: int = SHIFTS[0]
 
     def _run(self, operation: str, *arrays: Any, **settings: int) -> Any:
         definition = functools.partial(getattr(operations, operation), pace=self.pace, **settings)
@@ -43,6 +46,9 @@ class Backend:
         if not self.portable:
             return twin(*arrays)
         return jax.lax.platform_dependent(*arrays, cpu=twin, default=definition)
+
+    def align(self, *arrays: Any, levels: int) -> Any:
+        return self._run("align", *arrays, levels=levels)
 
     def join(self, *arrays: Any) -> Any:
         return self._run("join", *arrays)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..._model.hamiltonian import BoseHubbard, typical_jumps
 from ..._support.memory import require_memory
 from ..._support.precision import Scalar
+from .alignment import SHIFTS
 from .pace import Pace, pace_on
 from .sharding import Shards
 
@@ -56,10 +57,15 @@ def lane_bytes(room: int, capacity: int, levels: int, pace: Pace) -> LaneBytes:
     )
 
 
+def alignment_bytes(room: int, shifts: int) -> int:
+    """As `lane_bytes`, for choosing a turn."""
+    return 48 * room + 192 * shifts
+
+
 def bond_bytes(room: int, levels: int, pace: Pace) -> int:
     """As `lane_bytes`, for two stars on a bond."""
     one = (2 * room + 1) * (8 * levels**2 + 48) + 64 * levels**2 * (levels + 1)
-    return one * (1 + -(-pace.attempts // 2))
+    return (one + alignment_bytes(room, SHIFTS[-1])) * (1 + -(-pace.attempts // 2))
 
 
 def insertion_bytes(room: int, levels: int, times: int) -> int:

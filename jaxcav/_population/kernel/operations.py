@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
+from .alignment import Affinity, aligned
 from .bond import Bond, bond_weights
-from .capacity import bond_bytes, lane_bytes
+from .capacity import alignment_bytes, bond_bytes, lane_bytes
 from .closure import annihilation_weight, occupation_weights
 from .pace import Pace
 from .resampling import sort_by
@@ -70,26 +71,51 @@ def _in_batches(work: Callable[[Array], Any], lengths: Int[Array, " size"], lane
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[place], jax.lax.map(work, batches))
 
 
+def align(
+    affinity: Affinity,
+    stars: Trajectory,
+    star_rows: Int[Array, " size"],
+    edges: Trajectory,
+    edge_rows: Int[Array, " size"],
+    seeds: UInt64[Array, " size"],
+    levels: int,
+    pace: Pace = _ON_A_CPU,
+) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+    """A turn of each edge that suits its star, and the log of the factor that makes up for it.
+
+    `levels` is for the C++ twin, which has a library for each.
+    """
+
+    def one(star: Trajectory, edge: Trajectory, seed: Seed) -> tuple[Array, Array]:
+        return aligned(affinity, star, edge, jnp.ones(2, bool), uniform(seed, 0), uniform(seed, 1))
+
+    def batch(i: Array) -> tuple[Array, Array]:
+        return jax.vmap(one)(stars.take(star_rows[i]), edges.take(edge_rows[i]), seeds[i])
+
+    work = alignment_bytes(stars.capacity, affinity.shape[-1])
+    return _in_batches(batch, 0 * star_rows, pace.lanes(len(seeds), work))
+
+
 def join(
     site: DrivenSite,
     stars: Trajectory,
     star_rows: Int[Array, " size"],
     edges: Trajectory,
     edge_rows: Int[Array, " size"],
-    seeds: UInt64[Array, " size"],
+    turns: Float[Array, " size"],
     pace: Pace = _ON_A_CPU,
 ) -> tuple[Stars, Bool[Array, " size"]]:
-    """Gives each star one more edge, turned at random. Also says which ones did not fit."""
+    """Gives each star one more edge, with its turn. Also says which ones did not fit."""
     lengths = stars.length[star_rows] + edges.length[edge_rows]
     merging = merge_at_once if pace.in_blocks else merge
 
-    def one(star: Trajectory, edge: Trajectory, seed: Seed, bound: Array) -> Stars:
-        merged = merging(star, turn(edge, uniform(seed, 0), uniform(seed, 1) < 0.5))
+    def one(star: Trajectory, edge: Trajectory, by: Array, bound: Array) -> Stars:
+        merged = merging(star, turn(edge, by))
         return Stars(merged, *weigh(site, merged, bound, pace.block(stars.capacity)))
 
     def batch(i: Array) -> Stars:
         bound = jnp.minimum(lengths[i].max(), stars.capacity)
-        lanes = stars.take(star_rows[i]), edges.take(edge_rows[i]), seeds[i]
+        lanes = stars.take(star_rows[i]), edges.take(edge_rows[i]), turns[i]
         return jax.vmap(one, (0, 0, 0, None))(*lanes, bound)
 
     work = lane_bytes(stars.capacity, edges.capacity, len(site.potential), pace).join
@@ -118,16 +144,26 @@ def emit(
 
 
 def _partner(
-    pool: Pool, charge: Int[Array, ""], place: Float[Array, ""], seed: Seed, attempt: Array
+    pool: Pool,
+    charge: Int[Array, ""],
+    place: Float[Array, ""],
+    seed: Seed,
+    attempt: Array,
+    suiting: Callable | None = None,
 ) -> tuple[Trajectory, Float[Array, ""]]:
-    """The edge at `place` among those of a charge, turned at random, and the log of its tilt."""
+    """The edge at `place` among those of a charge, turned, and the log of its tilt."""
     size = jnp.minimum(jnp.abs(charge), len(pool.starts) - 2)
     start, count = pool.starts[size], pool.starts[size + 1] - pool.starts[size]
     row = pool.rows[start + ((place - jnp.floor(place)) * count).astype(jnp.int32)]
     edge = pool.edges.take(row)
-    reverse = jnp.where(charge == 0, uniform(seed, 2 * attempt) < 0.5, edge.charge != charge)
+    choice, offset = uniform(seed, 2 * attempt), uniform(seed, 2 * attempt + 1)
+    if suiting:
+        directions = jnp.stack([edge.charge == charge, edge.charge != charge]) | (charge == 0)
+        by, log_factor = suiting(edge, directions, offset, choice)
+    else:
+        by, log_factor = offset + jnp.where(charge == 0, choice < 0.5, edge.charge != charge), 0.0
     share = count.astype(jnp.float64) / len(pool.rows) * jnp.where(charge == 0, 1.0, 0.5)
-    return turn(edge, uniform(seed, 2 * attempt + 1), reverse), pool.log_tilt[row] - jnp.log(share)
+    return turn(edge, by), pool.log_tilt[row] - jnp.log(share) - log_factor
 
 
 def _side_by_side(function: Callable, *inputs: Any) -> Any:
@@ -193,6 +229,7 @@ def close(
 
 def pair(
     bond: Bond,
+    affinity: Affinity,
     stars: Stars,
     rows: Int[Array, " size"],
     places: Float[Array, " size"],
@@ -211,9 +248,12 @@ def pair(
         star, log_trace = stars.jumps.take(rows[i]), stars.log_trace[rows[i]]
 
         def partners(charge: int, attempt: Array) -> tuple[Trajectory, Array, Array]:
+            def draw(own: Trajectory, place: Array, seed: Seed) -> tuple[Trajectory, Array]:
+                suiting = functools.partial(aligned, affinity, own)
+                return _partner(pool, charge - own.charge, place, seed, attempt, suiting)
+
             place = places[i] + uniform(shared_seed, attempt)
-            draw = jax.vmap(_partner, (None, 0, 0, 0, None))
-            other, log_tilt = draw(pool, charge - star.charge, place, seeds[i], attempt)
+            other, log_tilt = jax.vmap(draw)(star, place, seeds[i])
             return other, uniform(seeds[i], 2 * (attempts + halves) + attempt), log_trace + log_tilt
 
         def total(charge: int, first: Array, count: Array, group: int) -> list[Array]:

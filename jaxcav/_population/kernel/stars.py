@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt64
 
+from .alignment import Affinity
 from .backend import Backend
 from .bond import Bond
 from .operations import BondSums, Pool, SiteSums, Stars
 from .resampling import resample, sort_by
 from .site import LOST, OVERFLOWED, DrivenSite
-from .streams import seeds
+from .streams import seeds, uniform
 from .trajectories import Trajectory, empty
 
 
@@ -45,6 +46,11 @@ def pool_of(edges: Trajectory, log_tilt: Float[Array, " size"], rows: Int[Array,
     return Pool(edges, log_tilt, rows[order], starts.astype(jnp.int32))
 
 
+def at_random(streams: UInt64[Array, " size"]) -> Float[Array, " size"]:
+    """Turns that favour no time and neither direction."""
+    return uniform(streams, 0) + (uniform(streams, 1) < 0.5)
+
+
 def single_edges(
     backend: Backend,
     key: PRNGKeyArray,
@@ -55,7 +61,7 @@ def single_edges(
 ) -> Stars:
     """Stars of one edge each, turned at random."""
     bare = empty(1, capacity), jnp.zeros_like(rows)
-    return backend.join(site, *bare, edges, rows, seeds(key, len(rows)))[0]
+    return backend.join(site, *bare, edges, rows, at_random(seeds(key, len(rows))))[0]
 
 
 def add_edge(
@@ -65,11 +71,17 @@ def add_edge(
     star: tuple[Trajectory, Int[Array, " size"]],
     edge: tuple[Trajectory, Int[Array, " size"]],
     log_look_ahead: Float[Array, " size"],
+    affinity: Affinity | None = None,
 ) -> tuple[Drawn, Stage]:
     """Joins rows of two tables and resamples. Each pair was favoured by `log_look_ahead` so far."""
     streams = seeds(key, len(log_look_ahead) + 1)
-    joined, overflow = backend.join(site, *star, *edge, streams[1:])
-    drawn = resample(streams[0], joined.log_trace - log_look_ahead)
+    turns, log_factor = (
+        (at_random(streams[1:]), 0.0)
+        if affinity is None
+        else backend.align(affinity, *star, *edge, streams[1:], levels=len(site.potential))
+    )
+    joined, overflow = backend.join(site, *star, *edge, turns)
+    drawn = resample(streams[0], joined.log_trace + log_factor - log_look_ahead)
     return Drawn(joined, drawn.rows), Stage(drawn.log_mean, drawn.effective_size, overflow.any())
 
 
@@ -105,6 +117,7 @@ def pair(
     backend: Backend,
     key: PRNGKeyArray,
     bond: Bond,
+    affinity: Affinity,
     drawn: Drawn,
     log_share: Float[Array, ""],
     attempts: Float[Array, ""],
@@ -123,4 +136,6 @@ def pair(
     places = (jnp.arange(len(own.rows)) - start).astype(jnp.float64) / count
     streams, tries = seeds(key, len(own.rows) + 1), jnp.round(attempts).astype(jnp.int32)
     pool = backend.shards.from_neighbour(others)
-    return backend.pair(bond, stars, own.rows, places, pool, streams[1:], streams[0], tries)
+    return backend.pair(
+        bond, affinity, stars, own.rows, places, pool, streams[1:], streams[0], tries
+    )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Int8
+from jaxtyping import Array, Float, Int, Int8
 
 from ..._files.records import stored
 
@@ -55,8 +55,10 @@ def read(trajectory: Trajectory, slot: Int[Array, "*slot"]) -> tuple[Array, Arra
     return time, trajectory.signs.at[slot].get(mode="fill", fill_value=0)
 
 
-def turn(trajectory: Trajectory, shift: Float[Array, ""], reverse: Bool[Array, ""]) -> Trajectory:
-    """Applies the symmetries of the message: a cyclic shift, then perhaps time reversal."""
+def turn(trajectory: Trajectory, by: Float[Array, ""]) -> Trajectory:
+    """Applies the symmetries of the message: a cyclic shift, and from `by` = 1 on time reversal."""
+    reverse = by >= 1
+    shift = by - reverse
     length, slot = trajectory.length, jnp.arange(trajectory.capacity, dtype=jnp.int32)
     source = jnp.sum(trajectory.times + shift < 1, dtype=jnp.int32)
     source += jnp.where(reverse, length - 1 - slot, slot)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._files.records import stored
 from ..._model.hamiltonian import BoseHubbard, site_energies
 from ..._support.precision import Scalar
+from ..kernel.alignment import Affinity, Harmonic
 from ..kernel.backend import Backend
 from ..kernel.bond import bond_of
 from ..kernel.capacity import star_capacity
@@ -72,6 +73,7 @@ def _build_stars(
     state: PopulationState,
     c: int,
     lacking: Callable[[Array | int], DrivenSite],
+    affinity: Callable[[Array], Affinity],
     keys: tuple[PRNGKeyArray, PRNGKeyArray],
     backend: Backend,
 ) -> tuple[_Incoming, Drawn, Stage]:
@@ -101,7 +103,7 @@ def _build_stars(
         partners = shuffled[(offset + stride * every_row) % len(shuffled)]
         tables = (stars.jumps, rows), (edges, partners)
         favour = stars.log_trace[rows] + log_tilt[partners]
-        return add_edge(backend, join_key, lacking(missing), *tables, favour)
+        return add_edge(backend, join_key, lacking(missing), *tables, favour, affinity(missing))
 
     later = jnp.arange(c - 2, 0, -1)
     inputs = jax.random.split(stage_key, len(later)), later, strides(len(later), len(shuffled))
@@ -115,6 +117,7 @@ def _measured(
     beta: Scalar,
     incoming: _Incoming,
     drawn: Drawn,
+    affinity: Affinity,
     log_share: Float[Array, ""],
     tuning: Tuning,
 ) -> tuple[SiteSums, Float[Array, ""]]:
@@ -133,7 +136,7 @@ def _measured(
     def on_bonds() -> tuple[SiteSums, Array]:
         # A bond weighs as much as a closed site times the norm of the message.
         bond, log_scale = bond_of(potential, hopping), log_share - first.log_mean
-        sums = pair(backend, key, bond, drawn, log_scale, tuning.attempts / 2)
+        sums = pair(backend, key, bond, affinity, drawn, log_scale, tuning.attempts / 2)
         jumps = (1 - _OUTER) * sums.inner_jumps + _OUTER * sums.outer_jumps / (2 * c - 2)
         return averaged(SiteSums(sums.occupation, c * jumps, sums.annihilation), 2)
 
@@ -167,14 +170,27 @@ def sweep(
     def lacking(missing: Array | int) -> DrivenSite:
         return driven_site(potential, jnp.abs(model.J) * beta * tuning.field(missing))
 
-    incoming, drawn, stages = _build_stars(state, c, lacking, (shared_key, build_key), backend)
+    harmonic, jumps_sent = (
+        Harmonic.of(lacking(c)),
+        state.trajectories.length.mean(dtype=jnp.float64),
+    )
+
+    def affinity(missing: Array) -> Affinity:
+        free_jumps = jumps_sent * tuning.field(missing) / tuning.field(1)
+        return harmonic.on_a_site(free_jumps, backend.shifts)
+
+    keys = shared_key, build_key
+    incoming, drawn, stages = _build_stars(state, c, lacking, affinity, keys, backend)
     edges, _, first = incoming
     own_log_stages = drawn.stars.log_trace[0] if c == 1 else stages.log_mean.sum()
     log_stages = shards.log_mean_exp(own_log_stages)
     log_share = own_log_stages - log_stages  # later resampling stays on a device, with this weight
     sent = send(backend, emit_key, lacking(1), drawn, tuning.field(1), edges.capacity)
 
-    sums, sites = _measured(backend, close_key, model, beta, incoming, drawn, log_share, tuning)
+    across = harmonic.across_a_bond(jumps_sent, backend.shifts)
+    sums, sites = _measured(
+        backend, close_key, model, beta, incoming, drawn, across, log_share, tuning
+    )
     sizes = jnp.append(stages.effective_size, sites)
     means = jax.tree.map(lambda x: x * jnp.exp(log_share) / shards.count, sums)
     # Devices carry unequal weights: their running norm at each stage, and their closed sites' sum.

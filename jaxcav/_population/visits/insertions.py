@@ -10,7 +10,7 @@ from ..kernel.capacity import insertion_bytes
 from ..kernel.operations import Pool
 from ..kernel.resampling import resample
 from ..kernel.site import DrivenSite
-from ..kernel.stars import Drawn
+from ..kernel.stars import Drawn, at_random
 from ..kernel.streams import Seed, seeds, uniform
 from ..kernel.trajectories import Trajectory, turn
 
@@ -63,7 +63,7 @@ def green_sums(
     start, count = pool.starts[charge], pool.starts[charge + 1] - pool.starts[charge]
     partners = pool.rows[start + (uniform(streams[: 2 * size], 2) * count).astype(jnp.int32)]
     closed, overflow = backend.join(
-        probe, stars.jumps, rows, pool.edges, partners, streams[: 2 * size]
+        probe, stars.jumps, rows, pool.edges, partners, at_random(streams[: 2 * size])
     )
     share = count.astype(jnp.float64) / len(pool.rows)
     gain = closed.log_trace - stars.log_trace[rows] - pool.log_tilt[partners] + jnp.log(share)
@@ -72,7 +72,7 @@ def green_sums(
 
     def weigh(inputs: tuple[Array, Seed]) -> tuple[Array, Array]:
         row, seed = inputs
-        jumps = turn(closed.jumps.take(row), uniform(seed, 0), jnp.array(False))
+        jumps = turn(closed.jumps.take(row), uniform(seed, 0))
         return insertion_weights(potential, jumps, times, closed.log_trace[row])
 
     inputs = kept, streams[2 * size : 2 * size + len(kept)]

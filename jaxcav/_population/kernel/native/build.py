@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 
-OPERATIONS = ("join", "emit", "close", "pair")
+OPERATIONS = ("align", "join", "emit", "close", "pair")
 NO_COMPILER = "no C++ compiler was found; install g++ or clang++, or name one in CXX"
 _SOURCES = Path(__file__).parent
 _FLAGS = [

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
+from ..alignment import Affinity
 from ..bond import Bond
 from ..operations import BondSums, Pool, SiteSums, Stars
 from ..site import DrivenSite
@@ -32,18 +33,31 @@ def _flat(site: DrivenSite | Bond) -> Float[Array, " entry"]:
     return jnp.concatenate([field.ravel() for field in site])
 
 
+def align(
+    affinity: Affinity,
+    stars: Trajectory,
+    star_rows: Int[Array, " size"],
+    edges: Trajectory,
+    edge_rows: Int[Array, " size"],
+    seeds: UInt64[Array, " size"],
+    levels: int,
+) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+    inputs = affinity.ravel(), stars, star_rows, edges, edge_rows, seeds
+    return _call("align", levels, (_shaped(len(seeds)),) * 2, *inputs)
+
+
 def join(
     site: DrivenSite,
     stars: Trajectory,
     star_rows: Int[Array, " size"],
     edges: Trajectory,
     edge_rows: Int[Array, " size"],
-    seeds: UInt64[Array, " size"],
+    turns: Float[Array, " size"],
 ) -> tuple[Stars, Bool[Array, " size"]]:
-    size, levels = len(seeds), len(site.potential)
+    size, levels = len(turns), len(site.potential)
     joined = Stars(_table(size, stars.capacity), _shaped(size), _shaped(size, levels))
     results = joined, _shaped(size, dtype=bool)
-    return _call("join", levels, results, _flat(site), stars, star_rows, edges, edge_rows, seeds)
+    return _call("join", levels, results, _flat(site), stars, star_rows, edges, edge_rows, turns)
 
 
 def emit(
@@ -75,6 +89,7 @@ def close(
 
 def pair(
     bond: Bond,
+    affinity: Affinity,
     stars: Stars,
     rows: Int[Array, " size"],
     places: Float[Array, " size"],
@@ -86,4 +101,4 @@ def pair(
     size, levels = len(rows), bond.energies.shape[1]
     results = BondSums(_shaped(size, levels), *[_shaped(size)] * 3)
     inputs = stars.jumps, stars.log_trace, rows, places, pool, seeds, shared_seed, attempts
-    return _call("pair", levels, results, _flat(bond), *inputs)
+    return _call("pair", levels, results, _flat(bond), affinity.ravel(), *inputs)

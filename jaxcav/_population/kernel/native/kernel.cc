@@ -1,11 +1,39 @@
 // Mirrors operations.py, as XLA custom calls for the CPU. Compiled once for each number of LEVELS.
 // The members of each operation are initialised in the order of its arguments and results.
+#include "alignment.h"
 #include "batches.h"
 #include "bond.h"
 #include "closure.h"
 #include "site.h"
 
 namespace {
+
+struct Align {
+  Buffers next;
+  const int shifts = next.width() / 4;
+  const double* affinity = next.array<double>();
+  const Table stars = next.table();
+  const int32_t* star_rows = next.array<int32_t>();
+  const Table edges = next.table();
+  const int32_t* edge_rows = next.array<int32_t>();
+  const int64_t size = next.width();
+  const uint64_t* seeds = next.array<uint64_t>();
+  double *turns = next.array<double>(), *log_factor = next.array<double>();
+
+  explicit Align(Buffers buffers) : next(buffers) {}
+
+  void operator()(int64_t begin, int64_t end) const {
+    Aligner aligner(affinity, shifts);
+    for (int64_t i = begin; i < end; i++) {
+      if (i + 4 < size) stars.prefetch(star_rows[i + 4]), edges.prefetch(edge_rows[i + 4]);
+      if (i == begin || star_rows[i] != star_rows[i - 1]) aligner.face(stars[star_rows[i]]);
+      double log_scale = 0;
+      turns[i] = aligner.turn(edges[edge_rows[i]], 0, 2, uniform(seeds[i], 0), uniform(seeds[i], 1),
+                              log_scale);
+      log_factor[i] = -log_scale;
+    }
+  }
+};
 
 struct Join {
   Buffers next;
@@ -15,7 +43,7 @@ struct Join {
   const Table edges = next.table();
   const int32_t* edge_rows = next.array<int32_t>();
   const int64_t size = next.width();
-  const uint64_t* seeds = next.array<uint64_t>();
+  const double* turns = next.array<double>();
   const Table joined = next.table();
   double *log_trace = next.array<double>(), *initial_law = next.array<double>();
   bool* overflow = next.array<bool>();
@@ -29,8 +57,7 @@ struct Join {
     joined.clear(begin, end);
     for (int64_t i = begin; i < end; i++) {
       if (i + 4 < size) stars.prefetch(star_rows[i + 4]), edges.prefetch(edge_rows[i + 4]);
-      Merger jumps{star.terminated(stars, star_rows[i]),
-                   edge.turn(edges[edge_rows[i]], uniform(seeds[i], 0), uniform(seeds[i], 1) < 0.5)};
+      Merger jumps{star.terminated(stars, star_rows[i]), edge.turn(edges[edge_rows[i]], turns[i])};
       overflow[i] = jumps.length() > joined.capacity;
       merged[i - begin] = joined.write(i, jumps);
     }
@@ -83,13 +110,15 @@ class Partners {
   }
   bool exist() const { return count > 0; }
 
-  Trajectory draw(double place, uint64_t seed, int attempt, Scratch& scratch,
-                  double& log_scale) const {
+  Trajectory draw(double place, uint64_t seed, int attempt, Scratch& scratch, double& log_scale,
+                  Aligner* aligner = nullptr) const {
     const int32_t row = pool.rows[start + int((place - std::floor(place)) * count)];
     const Trajectory edge = pool.edges[row];
-    const bool reverse = charge ? edge.charge() != charge : uniform(seed, 2 * attempt) < 0.5;
+    const double choice = uniform(seed, 2 * attempt), offset = uniform(seed, 2 * attempt + 1);
+    const bool must_reverse = edge.charge() != charge;
     log_scale += pool.log_tilt[row] - log_share;
-    return scratch.turn(edge, uniform(seed, 2 * attempt + 1), reverse);
+    if (!aligner) return scratch.turn(edge, offset + (charge ? must_reverse : choice < 0.5));
+    return scratch.turn(edge, aligner->turn(edge, must_reverse, 1 + !charge, offset, choice, log_scale));
   }
 
  private:
@@ -142,6 +171,8 @@ struct Close {
 struct Pair {
   Buffers next;
   const Bond bond{next.array<double>()};
+  const int shifts = next.width() / 4;
+  const double* affinity = next.array<double>();
   const Table stars = next.table();
   const double* log_trace = next.array<double>();
   const int64_t size = next.width();
@@ -159,18 +190,20 @@ struct Pair {
   void operator()(int64_t begin, int64_t end) const {
     Scratch star_copy(stars.capacity), other(pool.edges.capacity);
     BondWeigher weigher(bond);
+    Aligner aligner(affinity, shifts);
     for (int64_t i = begin; i < end; i++) {
       if (i + 4 < size) stars.prefetch(rows[i + 4]);
       const Trajectory star = star_copy.terminated(stars, rows[i]);
       const int charge = star.charge();
       const Partners balancing(pool, -charge), unbalancing(pool, 1 - charge);
+      if (i == begin || rows[i] != rows[i - 1]) aligner.face(star);
       double sums[L + 1] = {}, imposed = 0, inserted = 0;
       for (int attempt = 0; attempt < attempts + halves; attempt++) {
         const Partners& partners = attempt < attempts ? balancing : unbalancing;
         if (!partners.exist()) continue;
         double log_scale = log_trace[rows[i]], found[L + 1] = {};
         const double place = places[i] + uniform(shared_seed, attempt);
-        const Merger all{star, partners.draw(place, seeds[i], attempt, other, log_scale)};
+        const Merger all{star, partners.draw(place, seeds[i], attempt, other, log_scale, &aligner)};
         const double choice = uniform(seeds[i], 2 * (attempts + halves) + attempt);
         if (attempt >= attempts) {
           weigher.add<1>(all, choice, log_scale, &inserted);
@@ -192,6 +225,7 @@ auto signature() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs(
 
 }  // namespace
 
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcav_align, in_parallel<Align>, signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcav_join, in_parallel<Join>, signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcav_emit, in_parallel<Emit>, signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcav_close, in_parallel<Close>, signature());

@@ -65,7 +65,9 @@ class Scratch {
  public:
   explicit Scratch(int capacity) : times(capacity + 1), signs(capacity + 1) {}
 
-  Trajectory turn(const Trajectory& y, double shift, bool reverse) {
+  Trajectory turn(const Trajectory& y, double by) {
+    const bool reverse = by >= 1;
+    const double shift = by - reverse;
     double* __restrict times = this->times.data();
     int8_t* __restrict signs = this->signs.data();
     int wrapped = 0;
