@@ -124,21 +124,27 @@ def test_a_solid_and_a_supersolid():
 
 def monte_carlo():
     given = json.loads((REFERENCE / "lattices.json").read_text())["neighbour_interaction"]["points"]
-    uniform, *solids = *given, json.loads((REFERENCE / "loops.json").read_text())["supersolid"]
-    reason = "Five levels miss a warm solid's density by 2e-3: see docs/validation.md"
-    missed = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
-    return [uniform, *(pytest.param(x, marks=missed) for x in solids)]
+    return [*given, json.loads((REFERENCE / "loops.json").read_text())["supersolid"]]
+
+
+def test_a_thin_gas_of_defects_has_the_density_that_the_free_energy_implies():
+    """The sites of three levels show less than a third of it."""
+    below, found, above = (
+        solve(TWO, 30.0, J=0.05, mu=mu, V=0.22, n_max=3) for mu in (0.548, 0.55, 0.552)
+    )
+    implied = (below.free_energy.value - above.free_energy.value) / 0.004
+    assert found.density.value.mean() - 0.5 == pytest.approx(implied - 0.5, rel=0.05)
+    assert found.occupation.value.min() >= 0
+    np.testing.assert_allclose(found.occupation.value.sum(axis=1), 1)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("point", monte_carlo(), ids=lambda x: str(x["mu"]))
 def test_against_monte_carlo(point):
-    found = solve(
-        TWO, point["beta"], jc.Bath(5), **{k: point[k] for k in ("J", "mu", "V", "n_max")}
-    )
+    found = solve(TWO, point["beta"], jc.Bath(), **{k: point[k] for k in ("J", "mu", "V", "n_max")})
     values = {"density": found.density.value.mean(), "kinetic_energy": found.kinetic_energy.value}
     for name, value in (values | {"P1": found.occupation.value[:, 1].mean()}).items():
-        assert abs(value - point[name][0]) < 2 * point[name][1] + 5e-4, name
+        assert abs(value - point[name][0]) < point[name][1] + 5e-4, name
 
 
 @pytest.mark.slow

@@ -61,7 +61,7 @@ def test_weight_is_the_trace(jumps):
 def test_turning_and_merging(first, second, shift, reverse):
     moved = [((t + shift) % 1, s) for t, s in second]
     moved = [(1 - t, -s) for t, s in moved] if reverse else moved
-    got = jax.jit(merge)(packed(first), jax.jit(turn)(packed(second, 8), shift, reverse))
+    got = jax.jit(merge)(packed(first), jax.jit(turn)(packed(second, 8), shift + reverse))
     assert np.all(np.diff(got.times) >= 0)
     np.testing.assert_allclose(sorted(unpacked(got)), sorted(first + moved), atol=1e-12)
 
@@ -73,7 +73,7 @@ def drawn_paths(kernel, jumps, count, capacity):
     @jax.jit
     def draw(key):
         rows = jnp.zeros(count, "int32")
-        stars, _ = backend.join(site, star, rows[:1], nothing, rows[:1], seeds(key, 1))
+        stars, _ = backend.join(site, star, rows[:1], nothing, rows[:1], jnp.zeros(1))
         return backend.emit(site, stars, rows, seeds(key, count), capacity=capacity)
 
     return jax.device_get(draw(jax.random.key(0)))

@@ -99,7 +99,7 @@ def mott(**changes):
         ({"model": mott(mu=20)}, "Raise n_max"),
         ({"model": mott(U=0, mu=0.1)}, "Raise n_max"),
         ({"model": mott(U=-1, mu=-3)}, "U < 0"),
-        ({"beta": 50.0, "size": 512}, "Raise size"),
+        ({"beta": 70.0, "size": 512}, "Raise size"),
     ],
 )
 def test_an_untrustworthy_run_says_why(run, cause):
