@@ -1,6 +1,7 @@
 """Where `Population` stops being trustworthy or affordable.
 
 `bias`: the distance from `Bath` against size. `cold`: the same against βJ.
+`warning`: the pulls of small, cold runs that warn, and of those that do not.
 `scaling`: time and memory against size.
 """
 
@@ -37,6 +38,15 @@ def ground_state(model: jc.BoseHubbard) -> jc.Solution:
     return jc.solve(model, jc.Bath(levels=7 if model.lattice.c == 4 else 4), beta=np.inf)
 
 
+def rms_pull(runs: list[jc.Solution], exact: jc.Solution) -> float:
+    pulls = [
+        (getattr(x, k).value - getattr(exact, k).value) / getattr(x, k).error
+        for x in runs
+        for k in COMPARED
+    ]
+    return float(np.sqrt(np.mean(np.square(pulls)))) if pulls else np.nan
+
+
 def bias(names: str, seeds: int) -> None:
     table_head("point", "size", *COMPARED, "warned")
     for name in names:
@@ -55,24 +65,38 @@ def bias(names: str, seeds: int) -> None:
         table_row(name, "default error", *(float(getattr(default, k).error) for k in COMPARED), "")
 
 
-def cold(names: str, seeds: int, size: int) -> None:
+def cold(names: str, seeds: int, size: int, colds: list[float]) -> None:
     table_head("point", "βJ", "sample", "warned", "rms pull", *COMPARED)
     for name in names:
         model, _ = point(name)
         exact = ground_state(model)
-        for beta_J in {"B": (4, 6, 8, 10)}.get(name, (4, 5, 6)):
+        for beta_J in colds:
             runs = repeated(model, jc.Population(size=size), beta_J / model.J, seeds)
-            pulls = [
-                (getattr(x, k).value - getattr(exact, k).value) / getattr(x, k).error
-                for x in runs
-                for k in COMPARED
-            ]
             sample = np.mean([x.diagnostics["effective_sizes"].min() for x in runs])
             warned = sum(not x.converged for x in runs)
-            rms = np.sqrt(np.mean(np.square(pulls)))
+            rms = rms_pull(runs, exact)
             table_row(
                 name, beta_J, round(sample), f"{warned}/{seeds}", rms, *distances(runs, exact)
             )
+
+
+def warning(seeds: int) -> None:
+    """Each point goes from just inside the limit of a small population to beyond it."""
+    cases = {
+        "C": (point("C")[0], 512, (4, 6)),
+        "hard cores": (jc.BoseHubbard(jc.Bethe(4), J=1.0, mu=0.0, n_max=1), 1024, (5, 8, 12)),
+        "dilute": (jc.BoseHubbard(jc.Bethe(4), J=0.1, mu=-0.3, n_max=3), 1024, (5, 8, 12)),
+        "weak": (jc.BoseHubbard(jc.Bethe(4), J=0.062, mu=0.39, n_max=3), 1024, (4, 7, 10)),
+    }
+    table_head("point", "size", "βJ", "sample", "warned", "rms pull: silent", "warned")
+    for name, (model, size, colds) in cases.items():
+        exact = ground_state(model)
+        for beta_J in colds:
+            runs = repeated(model, jc.Population(size=size), beta_J / model.J, seeds)
+            silent, warned = ([x for x in runs if x.converged == ok] for ok in (True, False))
+            sample = round(np.mean([x.diagnostics["effective_sizes"].min() for x in runs]))
+            pulls = rms_pull(silent, exact), rms_pull(warned, exact)
+            table_row(name, size, beta_J, sample, f"{len(warned)}/{seeds}", *pulls)
 
 
 def sweep_cost(size: int) -> tuple[float, float]:
@@ -93,18 +117,21 @@ def scaling() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["bias", "cold", "scaling"])
+    parser.add_argument("part", choices=["bias", "cold", "warning", "scaling"])
     parser.add_argument("--points", default="BC")
     parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--size", type=int, help="for `cold`")
+    parser.add_argument("--beta-J", type=float, nargs="+", default=[4, 8, 12], help="for `cold`")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jc.ConvergenceWarning)
     if options.part == "scaling":
         scaling()
+    elif options.part == "warning":
+        warning(options.seeds)
     elif options.part == "bias":
         bias(options.points, options.seeds)
     else:
-        cold(options.points, options.seeds, options.size)
+        cold(options.points, options.seeds, options.size, options.beta_J)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from ..._files.records import stored
 TUNING_SWEEPS = 24
 # Weights have heavy tails when paths are drawn with too few jumps, and only a mild spread with too
 # many. So aim above the mean number on a real edge, and keep some even where real ones have none.
-_EXCESS, _SPARE_JUMPS = 1.35, 0.3
+_EXCESS, _SPARE_JUMPS = 0.35, 0.3
 _FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 2.0, 24.0
 
 
@@ -41,10 +41,17 @@ class Tuning(NamedTuple):
         return jnp.sqrt(missing * (missing - 1) * coherent**2 + missing * self.gauge**2)
 
     def improved(
-        self, drawn_jumps: Array, real_jumps: Array, order: Array, effective_sizes: Array
+        self,
+        drawn_jumps: Array,
+        real_jumps: Array,
+        order: Array,
+        effective_sizes: Array,
+        is_uniform: bool = False,
     ) -> "Tuning":
         """Matches the jumps drawn to a real edge's, and the closed site's sample to the others."""
-        ratio = (_EXCESS * real_jumps + _SPARE_JUMPS) / (drawn_jumps + 1e-3)
+        # Where all edges are alike and nearly coherent, the field is a faithful stand-in.
+        doubt = 1 - is_uniform * jnp.minimum(self.coherent / self.gauge, 1.0) ** 2
+        ratio = ((1 + _EXCESS * doubt) * real_jumps + _SPARE_JUMPS) / (drawn_jumps + 1e-3)
         gauge = jnp.clip(self.gauge * jnp.clip(ratio, 0.5, 2.0) ** 0.35, 0.02, 30.0)
         coherent = 0.7 * self.coherent + 0.3 * jnp.minimum(order, gauge)
         shortfall = jnp.clip(0.7 * effective_sizes[:-1].min() / effective_sizes[-1], 0.5, 2.0)

@@ -210,6 +210,7 @@ def sweep(
         lost=lost,
         overflow=overflows > 0,
     )
-    tuning = tuning.improved(drawn_jumps, jumps / c, info.order_parameter, info.effective_sizes)
+    observed = drawn_jumps, jumps / c, info.order_parameter, info.effective_sizes
+    tuning = tuning.improved(*observed, is_uniform=True)
     updated = PopulationState(sent.paths, sent.log_weights + log_share, tuning)
     return _unless_overflow(state, updated, info)
