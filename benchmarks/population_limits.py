@@ -85,8 +85,8 @@ def warning(seeds: int) -> None:
     cases = {
         "C": (point("C")[0], 512, (4, 6)),
         "hard cores": (jc.BoseHubbard(jc.Bethe(4), J=1.0, mu=0.0, n_max=1), 1024, (5, 8, 12)),
-        "dilute": (jc.BoseHubbard(jc.Bethe(4), J=0.1, mu=-0.3, n_max=3), 1024, (5, 8, 12)),
-        "weak": (jc.BoseHubbard(jc.Bethe(4), J=0.062, mu=0.39, n_max=3), 1024, (4, 7, 10)),
+        "dilute": (jc.BoseHubbard(jc.Bethe(4), J=0.1, mu=-0.3, n_max=5), 1024, (5, 8, 12)),
+        "weak": (jc.BoseHubbard(jc.Bethe(4), J=0.062, mu=0.39, n_max=5), 1024, (4, 7, 10)),
     }
     table_head("point", "size", "βJ", "sample", "warned", "rms pull: silent", "warned")
     for name, (model, size, colds) in cases.items():

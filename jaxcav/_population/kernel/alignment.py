@@ -69,17 +69,19 @@ class Harmonic(NamedTuple):
         ordered = phase * later[:, None, None] * earlier[:, None] * decay
         return ordered + jnp.roll(ordered.swapaxes(0, 1)[..., ::-1], 1, axis=-1), phase
 
-    def on_a_site(self, jumps: Float[Array, ""], shifts: int) -> Affinity:
-        """With so many `jumps` of its own to a field."""
-        found, phase = self._mode(_EFFECTIVE * jumps + _FEWEST_JUMPS, shifts)
-        return found / (1 + phase / _WIDEST_PHASE)
+    def affinities(
+        self, free: Float[Array, " stage"], across: Float[Array, ""], shifts: int
+    ) -> tuple[Float[Array, "stage 2 2 shift"], Affinity]:
+        """On sites with so many `free` jumps to a field, and between two with so many `across`.
 
-    def across_a_bond(self, jumps: Float[Array, ""], shifts: int) -> Affinity:
-        """The `jumps` between two sites even out their difference, and nothing their sum."""
-        total = self._mode(_FROZEN_RATE**2 / self.repulsion, shifts)[0]
-        difference, phase = self._mode(2 * _EFFECTIVE * jumps + _FEWEST_JUMPS, shifts)
-        found = (total - difference) / (2 + 2 * phase / _WIDEST_PHASE)
-        return found - found.mean(axis=-1, keepdims=True)
+        The jumps between two sites even out their difference, and nothing evens out their sum.
+        """
+        jumps = _EFFECTIVE * jnp.append(free, 2 * across) + _FEWEST_JUMPS
+        jumps = jnp.append(jumps, _FROZEN_RATE**2 / self.repulsion)
+        modes, phases = jax.vmap(lambda x: self._mode(x, shifts))(jumps)
+        softening = 1 + phases[:-1, None, None, None] / _WIDEST_PHASE
+        bond = (modes[-1] - modes[-2]) / (2 * softening[-1])
+        return modes[:-2] / softening[:-1], bond - bond.mean(axis=-1, keepdims=True)
 
 
 def shifts_for(J: Scalar, beta: Scalar) -> int:

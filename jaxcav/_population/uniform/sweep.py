@@ -1,7 +1,6 @@
 """One sweep: the cavity recursion applied to a population, with the site averages on the way."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._files.records import stored
 from ..._model.hamiltonian import BoseHubbard, site_energies
+from ..._support.arrays import take
 from ..._support.precision import Scalar
 from ..kernel.alignment import Affinity, Harmonic
 from ..kernel.backend import Backend
@@ -71,21 +71,20 @@ class _Incoming(NamedTuple):
 
 def _build_stars(
     state: PopulationState,
-    c: int,
-    lacking: Callable[[Array | int], DrivenSite],
-    affinity: Callable[[Array], Affinity],
+    sites: DrivenSite,
+    affinities: Float[Array, "missing 2 2 shift"],
     keys: tuple[PRNGKeyArray, PRNGKeyArray],
     backend: Backend,
 ) -> tuple[_Incoming, Drawn, Stage]:
     """Stars of c - 1 edges. Of the keys, all devices share the first and each owns the second."""
-    shards, (size, capacity) = backend.shards, state.trajectories.times.shape
+    c, shards, (size, capacity) = len(affinities), backend.shards, state.trajectories.times.shape
     pool_key, shuffle_key = jax.random.split(keys[0])
     tilt_key, first_key, stage_key = jax.random.split(keys[1], 3)
     weigh = functools.partial(single_edges, backend, capacity=star_capacity(capacity, c))
 
     # The trace with one edge also estimates what the rest of the lattice makes of that edge, so the
     # edges resampled here supply all later stages, which divide that trace out again.
-    first_site, every_row = lacking(max(c - 1, 1)), jnp.arange(size, dtype=jnp.int32)
+    first_site, every_row = take(sites, max(c - 2, 0)), jnp.arange(size, dtype=jnp.int32)
     stars = weigh(tilt_key, first_site, state.trajectories, every_row)
     edges, log_weights, log_tilt = shards.gather((*state[:2], stars.log_trace))
     first = resample(seeds(pool_key, 1)[0], log_weights + log_tilt)
@@ -103,7 +102,8 @@ def _build_stars(
         partners = shuffled[(offset + stride * every_row) % len(shuffled)]
         tables = (stars.jumps, rows), (edges, partners)
         favour = stars.log_trace[rows] + log_tilt[partners]
-        return add_edge(backend, join_key, lacking(missing), *tables, favour, affinity(missing))
+        site, affinity = take((sites, affinities), missing - 1)
+        return add_edge(backend, join_key, site, *tables, favour, affinity)
 
     later = jnp.arange(c - 2, 0, -1)
     inputs = jax.random.split(stage_key, len(later)), later, strides(len(later), len(shuffled))
@@ -167,31 +167,25 @@ def sweep(
     shared_key, own_key = jax.random.split(key)
     build_key, emit_key, close_key = jax.random.split(shards.own_key(own_key), 3)
 
-    def lacking(missing: Array | int) -> DrivenSite:
-        return driven_site(potential, jnp.abs(model.J) * beta * tuning.field(missing))
-
-    harmonic, jumps_sent = (
-        Harmonic.of(lacking(c)),
-        state.trajectories.length.mean(dtype=jnp.float64),
+    # Row k is for a site that lacks k + 1 edges. Made all at once, they compile much faster.
+    fields = tuning.field(jnp.arange(1, c + 1))
+    sites = jax.vmap(driven_site, (None, 0))(potential, jnp.abs(model.J) * beta * fields)
+    jumps_sent = state.trajectories.length.mean(dtype=jnp.float64)
+    affinities, across = Harmonic.of(take(sites, c - 1)).affinities(
+        jumps_sent * fields / fields[0], jumps_sent, backend.shifts
     )
-
-    def affinity(missing: Array) -> Affinity:
-        free_jumps = jumps_sent * tuning.field(missing) / tuning.field(1)
-        return harmonic.on_a_site(free_jumps, backend.shifts)
-
     keys = shared_key, build_key
-    incoming, drawn, stages = _build_stars(state, c, lacking, affinity, keys, backend)
+    incoming, drawn, stages = _build_stars(state, sites, affinities, keys, backend)
     edges, _, first = incoming
     own_log_stages = drawn.stars.log_trace[0] if c == 1 else stages.log_mean.sum()
     log_stages = shards.log_mean_exp(own_log_stages)
     log_share = own_log_stages - log_stages  # later resampling stays on a device, with this weight
-    sent = send(backend, emit_key, lacking(1), drawn, tuning.field(1), edges.capacity)
+    sent = send(backend, emit_key, take(sites, 0), drawn, fields[0], edges.capacity)
 
-    across = harmonic.across_a_bond(jumps_sent, backend.shifts)
-    sums, sites = _measured(
+    sums, sample = _measured(
         backend, close_key, model, beta, incoming, drawn, across, log_share, tuning
     )
-    sizes = jnp.append(stages.effective_size, sites)
+    sizes = jnp.append(stages.effective_size, sample)
     means = jax.tree.map(lambda x: x * jnp.exp(log_share) / shards.count, sums)
     # Devices carry unequal weights: their running norm at each stage, and their closed sites' sum.
     norms = jnp.append(jnp.cumsum(stages.log_mean), jnp.log(means.occupation.sum()))
