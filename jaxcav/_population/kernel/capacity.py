@@ -65,7 +65,7 @@ def alignment_bytes(room: int, shifts: int) -> int:
 def bond_bytes(room: int, levels: int, pace: Pace) -> int:
     """As `lane_bytes`, for two stars on a bond."""
     one = (2 * room + 1) * (8 * levels**2 + 48) + 64 * levels**2 * (levels + 1)
-    return (one + alignment_bytes(room, SHIFTS[-1])) * (1 + -(-pace.attempts // 2))
+    return max(one, alignment_bytes(room, SHIFTS[-1])) * (1 + -(-pace.attempts // 2))
 
 
 def insertion_bytes(room: int, levels: int, times: int) -> int:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from .alignment import Affinity, aligned
-from .bond import Bond, bond_weights
 from .capacity import alignment_bytes, bond_bytes, lane_bytes
-from .closure import annihilation_weight, occupation_weights
+from .closing.bond import Bond, bond_weights
+from .closing.closure import annihilation_weight, occupation_weights
 from .pace import Pace
 from .resampling import sort_by
 from .site import DrivenSite, draw_path, weigh

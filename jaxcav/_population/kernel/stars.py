@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt64
 
 from .alignment import Affinity
 from .backend import Backend
-from .bond import Bond
+from .closing.bond import Bond
 from .operations import BondSums, Pool, SiteSums, Stars
 from .resampling import resample, sort_by
 from .site import LOST, OVERFLOWED, DrivenSite

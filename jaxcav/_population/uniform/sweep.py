@@ -14,8 +14,8 @@ from ..._support.arrays import take
 from ..._support.precision import Scalar
 from ..kernel.alignment import Affinity, Harmonic
 from ..kernel.backend import Backend
-from ..kernel.bond import bond_of
 from ..kernel.capacity import star_capacity
+from ..kernel.closing.bond import bond_of
 from ..kernel.operations import SiteSums
 from ..kernel.resampling import Resampled, effective_size, permutation, resample, strides
 from ..kernel.site import DrivenSite, driven_site

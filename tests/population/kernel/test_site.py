@@ -12,9 +12,9 @@ from oracles import lowering
 from scipy.integrate import quad
 from scipy.linalg import expm
 
-from jaxcav._population.kernel import closure
 from jaxcav._population.kernel.backend import choose_backend
-from jaxcav._population.kernel.bond import bond_of, bond_weights
+from jaxcav._population.kernel.closing import closure
+from jaxcav._population.kernel.closing.bond import bond_of, bond_weights
 from jaxcav._population.kernel.resampling import permutation, resample
 from jaxcav._population.kernel.site import DRAWN, OVERFLOWED, driven_site, weigh
 from jaxcav._population.kernel.streams import seeds

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from ..alignment import Affinity
-from ..bond import Bond
+from ..closing.bond import Bond
 from ..operations import BondSums, Pool, SiteSums, Stars
 from ..site import DrivenSite
 from ..trajectories import Trajectory

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._support.eigen import eigh
-from .pace import count_up, whole_blocks
-from .trajectories import Trajectory, merge_step
+from ...._support.eigen import eigh
+from ..pace import count_up, whole_blocks
+from ..trajectories import Trajectory, merge_step
 
 # The constant is drawn by a tempered guess at its weight, and now and then blindly.
 _TEMPER, _BLIND = 0.8, 0.02

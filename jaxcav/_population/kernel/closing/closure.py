@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .pace import count_up
-from .trajectories import Trajectory, merge_step
+from ..pace import count_up
+from ..trajectories import Trajectory, merge_step
 
 
 def occupation_weights(
