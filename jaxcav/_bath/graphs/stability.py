@@ -65,9 +65,9 @@ def _of_condensate(method: Any, model: Any, job: Job, levels: int | None) -> Sym
 
 def density_stabilities(rival: rivals.Rival, levels: int | None = None) -> dict[str, float]:
     """Of a uniform solution, on its best rung unless `levels` names another."""
-    job, levels = rival.job.plain(), levels or rival.rung.ansatz.levels
-    search = rival.searches[levels]
-    network = Network.of(job.cell, job.layout(levels))._replace(periods=search.periods)
+    job, size = rival.job.plain(), int(levels or rival.rung.ansatz.levels)
+    search = rival.searches[size]
+    network = Network.of(job.cell, job.layout(size))._replace(periods=search.periods)
     modes, branches = growth.of_density(network, search.messages), job.cell.topology.copies[0] - 1
     return {"staggered": -modes.min(initial=0.0), "glass": (modes**2).max(initial=0.0) / branches}
 

@@ -86,7 +86,8 @@ class Harmonic(NamedTuple):
 
 def shifts_for(J: Scalar, beta: Scalar) -> int:
     """The size of the grid in time. It is the smallest where the parameters are traced."""
-    needed = _SHIFTS_PER_HOP * np.prod(known((J, beta)) or 0.0)
+    J, beta = known((J, beta)) or (0.0, 0.0)
+    needed = _SHIFTS_PER_HOP * J * beta
     return next((x for x in SHIFTS if x >= needed - 1e-6), SHIFTS[-1])
 
 
