@@ -21,6 +21,7 @@ SLOW = (
 )
 # These keep .ci/run under 45 minutes.
 THOROUGH = (
+    "test_a_cold_weak_condensate",
     "bath/test_disorder.py::test_a_random_chain_against_free_fermions",
     "network/test_graphs.py::test_a_regular_graph_is_the_bethe_lattice",
     "network/test_graphs.py::test_correlations_on_a_forest",

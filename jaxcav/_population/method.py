@@ -163,7 +163,7 @@ class Population(Settings):
             return measured.estimates(model.lattice.c, float(model.J), float(beta), floor)
 
         limits = self._size, self.warmup, self.sweeps, self.target_error, self.max_sweeps
-        return Schedule(*limits, estimates)
+        return Schedule(*limits, estimates, hopping=float(model.J * beta))
 
     def _start(
         self, model: BoseHubbard, beta: Scalar, key: PRNGKeyArray, old: Any = None

@@ -18,7 +18,8 @@ _AMPLE_TIMES, _FEWEST_TIMES = 40, 20
 _SMALLEST_SAMPLE, _COLLAPSED_SAMPLE = 100, 8
 # Rare heavy weights keep a weak condensate up. A run that has met none looks quiet and comes out
 # too low, so the sample is held against the condensate fraction, which such luck hardly moves.
-_SMALLEST_SAMPLE_TIMES_FRACTION_SQUARED = 10
+# Beyond this βJ those weights grow heavier, and the sample must grow in proportion.
+_SMALLEST_SAMPLE_TIMES_FRACTION_SQUARED, _COLD = 10, 4.0
 
 
 def target_check(error: float, target: float | None) -> Check:
@@ -45,6 +46,7 @@ class Schedule:
         extrapolates: The bias is measured apart from this run, whose sweeps are large and few.
         independent: No sweep depends on the one before.
         steered: Sweeps in which a guide acts, and which therefore show nothing of the drift.
+        hopping: βJ, where all edges have the same.
     """
 
     size: int
@@ -60,6 +62,7 @@ class Schedule:
     extrapolates: bool = False
     independent: bool = False
     steered: int = 0
+    hopping: float = 0.0
 
     def _settled_at(self, history: History) -> int:
         start = min(self.steered, history.sweeps - 1)
@@ -127,6 +130,7 @@ class Schedule:
         # The factors are measured (benchmarks/population_limits.py).
         amplification = max(0.5, measured.autocorrelation_times()["charged"] / 10)
         fraction = measured.condensate_fraction()
+        least = _SMALLEST_SAMPLE_TIMES_FRACTION_SQUARED * max(1.0, self.hopping / _COLD)
         unsettled = self.warmup is None and warmup < self._settled_at(history)
         return [
             Check(
@@ -143,9 +147,7 @@ class Schedule:
                 ),
             ),
             Check(
-                self.extrapolates
-                or fraction == 0
-                or sample * fraction**2 >= _SMALLEST_SAMPLE_TIMES_FRACTION_SQUARED,
+                self.extrapolates or fraction == 0 or sample * fraction**2 >= least,
                 lambda: (
                     f"An effective sample size of {sample:.0f} is too small for so weak a "
                     f"condensate (a fraction of {fraction:.2g}): ⟨a⟩ may be too low by several "

@@ -205,3 +205,11 @@ def test_step_refuses_a_derivative(x64):
     state = QUICK.init(MODEL, BETA, KEY)
     with pytest.raises(TypeError, match="resampling"):
         jax.grad(lambda beta: QUICK.step(MODEL, beta, state, KEY)[1].energy)(BETA)
+
+
+@pytest.mark.slow
+def test_a_cold_weak_condensate_needs_a_larger_sample():
+    """Over seeds, ⟨a⟩ is two errors low here, with a sample that would do at βJ = 4."""
+    model, method = jc.BoseHubbard(jc.Bethe(4), J=0.062, mu=0.39, n_max=5), jc.Population(size=1024)
+    with pytest.warns(jc.ConvergenceWarning, match="weak a condensate"):
+        jc.solve(model, method, beta=7 / 0.062, key=jax.random.key(7))

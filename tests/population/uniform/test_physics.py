@@ -156,9 +156,9 @@ def test_a_wrong_guide_changes_only_the_warmup(name, wrong):
     model = dataclasses.replace(model, J=0.045) if name == "A" else model
     other = jc.solve(dataclasses.replace(model, **wrong, n_max=6), jc.Bath(3), beta=np.inf)
     solution = jc.solve(model, QUICK, beta=beta, key=jax.random.key(0), init=other)
-    steered = solution.diagnostics["history"]["order_parameter"][8:16].mean()
+    charged = solution.diagnostics["history"]["charged"]
     exact = jc.solve(model, jc.Bath(5), beta=np.inf)
-    assert abs(steered - exact.order_parameter.value) > 0.05
+    assert abs(charged[8:16].mean() - charged[-64:].mean()) > 0.05
     for name in "energy", "density", "order_parameter":
         assert_within_errors(getattr(solution, name), getattr(exact, name).value, exact_error=2e-5)
 
