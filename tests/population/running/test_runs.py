@@ -94,7 +94,7 @@ def mott(**changes):
     [
         ({"model": point("A")[0], "beta": 76.0, "warmup": 0, "sweeps": 200}, "Raise warmup"),
         ({"model": point("B")[0], "beta": 72.0, "warmup": 60, "sweeps": 30}, "Raise sweeps"),
-        ({"model": point("B")[0], "beta": 72.0, "max_sweeps": 100}, "Raise max_sweeps"),
+        ({"model": point("B")[0], "beta": 72.0, "max_sweeps": 60}, "Raise max_sweeps"),
         ({"model": point("B")[0], "beta": 144.0, "warmup": 60, "sweeps": 30}, "weak a condensate"),
         ({"model": mott(mu=20)}, "Raise n_max"),
         ({"model": mott(U=0, mu=0.1)}, "Raise n_max"),
