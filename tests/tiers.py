@@ -8,6 +8,7 @@ SLOW = (
     "test_dimer[jax",
     "test_every_method_keeps_particle_hole_symmetry",
     "test_a_poor_fit_says_so",
+    "test_exchange_separates_the_species_of_an_insulator[3000",
     "test_first_derivatives_and_maxwell_relations[bath",
     "test_first_derivatives_and_maxwell_relations[static",
     "test_interruptions_change_nothing[model1",
@@ -81,6 +82,7 @@ THOROUGH = (
     "test_the_unit_changes_nothing[Static",
     "test_this_installation_passes",
     "test_two_processes_on_loopback",
+    "test_warm_slopes_of_the_density_against_those_of_f[Bethe(4",
     "test_zero_width_is_the_uniform_lattice",
 )
 

@@ -144,7 +144,7 @@ class Cell(eqx.Module):
         if not links.is_graph:
             # Between equal densities, the first species decides.
             fullness = frozen(density.sum(axis=1) + 1e-3 * density[:, 0])
-            places = xp.argsort(-fullness)[np.array([0, -1])] if self.is_doubled else 0
+            places = xp.argsort(-fullness)[np.array([0, -1]) if self.is_doubled else 0]
             values = {name: xp.asarray(x)[places] for name, x in values.items()}
         shares = links.edge_copies @ bonds / links.n_sites
         values |= {

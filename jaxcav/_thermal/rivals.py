@@ -11,7 +11,8 @@ from .._results.estimate import Estimate
 from .._results.verdicts import Check
 
 Estimates = dict[str, Estimate]
-# The least difference in a density that tells two sublattices apart, and two phases of a mixture.
+# The least difference in a density that tells two sublattices apart, and as a share of the total,
+# two phases of a mixture.
 _STAGGERED, _IMBALANCED = 1e-3, 0.1
 
 
@@ -33,14 +34,14 @@ def advantage(model: Model, rivals: Sequence[Estimates], order: str, unit: float
 
 
 def separation(rivals: Sequence[Estimates], species: int, unit: float) -> tuple[bool, Check]:
-    """Whether the two lowest solutions of a mixture are rich in different species."""
+    """Whether a mixture's lowest solution and a rival are rich in different species."""
     ranked = sorted(rivals, key=lambda x: float(x["free_energy"]))
     densities = [np.reshape(x["density"].value, (-1, species)).mean(axis=0) for x in ranked]
-    others = (k for k, x in enumerate(densities) if abs(x - densities[0]).max() > _IMBALANCED)
-    second = next(others, 0)
-    change = densities[second] - densities[0]
-    is_pure = all(np.ptp(densities[k]) > _IMBALANCED for k in (0, second))
-    separates = bool(is_pure and change.min() < -_IMBALANCED < _IMBALANCED < change.max())
+    least = _IMBALANCED * min(densities[0].sum() + _STAGGERED, 1.0)
+    changes = (x - densities[0] for x in densities)
+    trades = (k for k, x in enumerate(changes) if x.min() < -least and x.max() > least)
+    second = next((k for k in trades if np.ptp(densities[k]) > least), 0)
+    separates = bool(second and np.ptp(densities[0]) > least)
     gap = float(ranked[second]["free_energy"]) - float(ranked[0]["free_energy"])
     return separates, Check(
         not separates or gap > 1e-6 * unit,

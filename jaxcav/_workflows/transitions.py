@@ -190,7 +190,8 @@ def _require_transition(trials: Trials[Symmetric], ends: tuple[float, float], va
         shown = (f"{trials[x].stability} at {vary}={x:g}" for x in ends)
         raise ValueError(
             f"bracket holds no transition: the stability is {' and '.join(shown)}. Move one end so "
-            "that it is below 1 at one and above 1 at the other."
+            "that it is below 1 at one and above 1 at the other. A jump of the density "
+            "between two phases of the same order does not show in it: use scan for that."
         )
 
 

@@ -203,9 +203,9 @@ def test_refusals(monkeypatch, x64):
 
 
 def outcome(lattice, n_max):
-    def weighted(p):
+    def weighted(p, method=THREE):
         model = jc.BoseHubbard(lattice, J=p["J"], mu=p["mu"], U=p["U"], n_max=n_max)
-        found = jc.solve(model, THREE, beta=p.get("beta", COLD))
+        found = jc.solve(model, method, beta=p.get("beta", COLD))
         local = (found.density.value + found.order_parameter.value) @ np.array([1, -2, 0.5, 3])
         return local + found.kinetic_energy.value + found.entropy.value + found.free_energy.value
 
@@ -216,13 +216,17 @@ def outcome(lattice, n_max):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("more", "allowed"), [({}, 1e-4), ({"beta": 8.0}, 0.03)])
-def test_derivatives_against_differences(more, allowed, x64, unoptimised):
+@pytest.mark.parametrize(
+    ("more", "levels", "share", "allowed"), [({}, 3, 1e-3, 1e-4), ({"beta": 8.0}, 6, 1e-2, 0.02)]
+)
+def test_derivatives_against_differences(more, levels, share, allowed, x64, unoptimised):
+    """At T > 0, differences of three levels are further from the truth than their derivatives."""
     weighted, at = outcome(K4, 2)
     slopes, at = jax.grad(weighted)(at | more), at | more
     for name, value in at.items():
-        step = 1e-3 * value * np.cos(np.arange(np.size(value))).reshape(np.shape(value))
-        rise = (weighted(at | {name: value + step}) - weighted(at | {name: value - step})) / 2
+        step = share * value * np.cos(np.arange(np.size(value))).reshape(np.shape(value))
+        ends = (weighted(at | {name: value + x}, jc.Bath(levels)) for x in (step, -step))
+        rise = np.subtract(*ends) / 2
         assert np.sum(slopes[name] * step) == pytest.approx(rise, rel=allowed)
     if not more:
         with pytest.raises(TypeError, match="first derivatives only"):

@@ -84,6 +84,48 @@ def test_a_strong_repulsion_separates_them(method):
     assert not mixed.diagnostics["separates"] and np.ptp(mixed.density.value) < 1e-2
 
 
+def test_a_dilute_mixture_separates_too():
+    model = jc.BoseMixture(jc.Bethe(3), J=0.15, mu=-0.43, U=[[1, 1.5], [1.5, 1]], n_max=3)
+    with pytest.warns(jc.ConvergenceWarning, match="species separate"):
+        assert jc.solve(model, FIELD, beta=COLD).density.value.sum() < 0.05
+
+
+@pytest.mark.parametrize("beta", [COLD, 3000.0])
+def test_exchange_separates_the_species_of_an_insulator(beta):
+    """Like neighbours gain 4J²/U, and unlike ones at most 4J²/U_12. Each phase is one species."""
+
+    def solve(mu):
+        model = jc.BoseMixture(jc.Bethe(3), J=0.03, mu=mu, U=[[1, 1.5], [1.5, 1]], n_max=3)
+        return jc.solve(model, jc.Bath(), beta=beta)
+
+    with pytest.warns(jc.ConvergenceWarning, match="species separate"):
+        found = solve(0.4)
+    alone = jc.solve(jc.BoseHubbard(jc.Bethe(3), J=0.03, mu=0.4, n_max=3), jc.Bath(), beta=COLD)
+    assert found.energy.value == pytest.approx(alone.energy.value, abs=2e-6)
+    if beta == COLD:
+        for more in np.eye(2):
+            chosen = solve(0.4 + 1e-4 * more)
+            assert chosen.converged and chosen.density.value == pytest.approx(more, abs=1e-6)
+
+
+def test_exchange_makes_unlike_hard_cores_alternate():
+    """Unlike neighbours gain (J_1² + J_2²)/U_12, and swap by 2 J_1 J_2/U_12."""
+    J, c, two = np.array([0.02, 0.004]), 4, jc.Bethe(4, bipartite=True)
+    V, parameters = 2 * J @ J, {"J": J, "mu": 0.5, "U": np.ones((2, 2)), "n_max": 1}
+    spins = jc.BoseHubbard(two, J=2 * J.prod(), mu=c * V / 2, V=V, n_max=1)
+    expected = jc.solve(spins, jc.Bath(), beta=COLD)
+    found = jc.solve(jc.BoseMixture(two, **parameters), jc.Bath(), beta=COLD)
+    assert found.converged and not found.diagnostics["separates"]
+    assert found.energy.value + 0.5 == pytest.approx(expected.energy.value, rel=0.01)
+    assert np.sort(found.density.value[:, 0]) == pytest.approx(
+        np.sort(expected.density.value), abs=3e-3
+    )
+    with pytest.warns(jc.ConvergenceWarning, match="species alternate.*bipartite=True"):
+        assert not jc.solve(
+            jc.BoseMixture(jc.Bethe(c), **parameters), jc.Bath(3), beta=COLD
+        ).converged
+
+
 def test_files_scans_and_cutoffs(tmp_path):
     model = jc.BoseMixture(jc.Bethe(4), J=0.02, mu=[0.5, 1.4], U=[[1, -0.2], [-0.2, 1]])
     found = jc.solve(model, FIELD, beta=20.0)

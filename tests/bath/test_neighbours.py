@@ -23,10 +23,18 @@ def solve(lattice, beta, method=THREE, **parameters):
     return jc.solve(jc.BoseHubbard(lattice, **parameters), method, beta=beta)
 
 
+def random_tree(sites, seed):
+    return [
+        (int(x), k + 1) for k, x in enumerate(np.random.default_rng(seed).integers(range(1, sites)))
+    ]
+
+
 @pytest.mark.parametrize(
     ("beta", "method", "allowed"), [(COLD, jc.Bath(), 1e-6), (4.0, jc.Bath(4), 3e-4)]
 )
-@pytest.mark.parametrize("edges", [[(0, 1)], [(0, 1), (1, 2), (1, 3)]])
+@pytest.mark.parametrize(
+    "edges", [[(0, 1)], [(0, 1), (1, 2), (1, 3)], random_tree(5, 0), random_tree(6, 1)]
+)
 def test_trees_against_diagonalisation(edges, beta, method, allowed):
     rng, sites = np.random.default_rng(2), len(edges) + 1
     J, V = rng.uniform((0.05, -0.15), (0.2, 0.4), (sites - 1, 2)).T
@@ -104,6 +112,44 @@ def test_critical_finds_a_crossing_of_free_energies():
     assert found.value == pytest.approx(3.0, abs=2e-3)
 
 
+def test_the_ladder_changes_phase_where_the_free_energies_cross():
+    """Fluctuations move the crossing by 0.7 from mean field's. f has a kink there, and no jump."""
+    model = jc.BoseHubbard(TWO, J=1.0, mu=6.0, V=3.0, n_max=1)
+    mu = jc.critical(model, jc.Bath(), vary="mu", bracket=(8, 11), beta=COLD).value
+    solid, fluid = (
+        solve(TWO, COLD, jc.Bath(), J=1.0, mu=mu + x, V=3.0, n_max=1) for x in (-0.01, 0.01)
+    )
+    densities = [x.density.value.mean() for x in (solid, fluid)]
+    assert densities[0] == pytest.approx(0.5, abs=1e-6) and densities[1] > 0.6
+    fall = solid.free_energy.value - fluid.free_energy.value
+    assert fall == pytest.approx(0.01 * sum(densities), abs=7e-4)
+
+
+def test_phases_that_the_levels_cannot_tell_apart_warn():
+    with pytest.warns(jc.ConvergenceWarning, match="Another phase.*too close"):
+        assert not solve(
+            TWO, 2.0, jc.Bath(max_states=250), J=1.0, mu=9.825, V=3.0, n_max=1
+        ).converged
+
+
+def test_critical_finds_the_glass_of_the_classical_gas():
+    model = jc.BoseHubbard(jc.Bethe(3), J=0.0, mu=1.5, V=1.0, n_max=1)
+    found = jc.critical(model, THREE, vary="beta", bracket=(3, 4), order="glass")
+    assert found.value == pytest.approx(4 * np.arctanh(0.5**0.5), rel=1e-4)
+
+
+def test_a_stability_that_misses_its_tolerance_warns():
+    model = jc.BoseHubbard(jc.Bethe(3), J=0.1, mu=1.5, V=1.0, n_max=1)
+    with pytest.warns(jc.ConvergenceWarning, match="truncation of the stability"):
+        jc.stability(model, jc.Bath(tolerance=1e-9, max_states=250), beta=2.4, order="staggered")
+
+
+def test_a_correction_that_does_not_settle_warns(monkeypatch):
+    monkeypatch.setattr("jaxcav._bath.network.warm.remainder._MOST_SWEEPS", 0)
+    with pytest.warns(jc.ConvergenceWarning, match="from a consistent state"):
+        assert not solve(jc.Bethe(4), 15.0, J=0.08, mu=0.7, V=0.08, n_max=3).converged
+
+
 def test_a_solid_and_a_supersolid():
     solid, both = (solve(TWO, COLD, J=0.05, mu=mu, V=0.22, n_max=3) for mu in (0.55, 0.72))
     assert (
@@ -161,6 +207,28 @@ def test_derivatives_in_v(method, x64, unoptimised):
     assert float(free_energy) == pytest.approx(outcome(0.1)[2] / 0.1, rel=1e-5)
     if method is FIELD:
         np.testing.assert_allclose(jax.jit(outcome)(0.1), outcome(0.1), atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("lattice", "at"),
+    [(TWO, [0.05, 0.55, 0.22, 30.0]), (jc.Bethe(3), [0.1, 0.5, 0.1, 8.0])],
+    ids=repr,
+)
+def test_warm_slopes_of_the_density_against_those_of_f(lattice, at, x64, unoptimised):
+    """In the solid, the slope in J is a third of this without that of the correction."""
+
+    def solved(p):
+        return solve(lattice, p[3], J=p[0], mu=p[1], V=p[2], n_max=3)
+
+    def density(p):
+        ends = (solved(p + x * np.eye(4)[1]).free_energy.value for x in (-0.004, 0.004))
+        return np.subtract(*ends) / 0.008
+
+    at = np.array(at)
+    rises = np.array([density(at + x) - density(at - x) for x in np.diag(0.01 * at)])
+    found = jax.grad(lambda p: solved(p).density.value.mean())(at)
+    np.testing.assert_allclose(found, rises / (0.02 * at), rtol=0.06)
 
 
 def test_no_v_is_the_plain_model():
@@ -249,6 +317,32 @@ def test_a_bath_that_holds_both_sublattices_is_no_uniform_solution():
     with pytest.warns(jc.ConvergenceWarning) as caught:
         solve(jc.Bethe(4), COLD, **parameters)
     assert any("did not settle" in str(x.message) for x in caught)
+
+
+@pytest.mark.parametrize("method", [THREE, jc.Bath()], ids=repr)
+@pytest.mark.parametrize("V", [4.0, 5.2, 7.0])
+def test_a_deep_checkerboard_has_the_energy_of_second_order(V, method):
+    """One site alone has a false fixed point here, in which it is full and its neighbours empty."""
+    found = solve(TWO, COLD, method, J=1.0, mu=2 * V, V=V, n_max=1)
+    assert found.converged and found.energy.value + V == pytest.approx(-2 / (3 * V), rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("c", "mu", "V", "beta"), [(4, 6.2, 6.3, 3.9), (6, 22.1, 8.2, 1.4), (6, 34.5, 8.2, 3.3)]
+)
+def test_a_strong_v_in_the_cold_leaves_the_checkerboard(c, mu, V, beta):
+    found = solve(jc.Bethe(c, bipartite=True), beta, jc.Bath(), J=1.0, mu=mu, V=V, n_max=1)
+    height = (c - 1) * V
+    assert found.converged
+    assert found.free_energy.value + mu / 2 == pytest.approx(-c / (2 * height), rel=0.02)
+    assert found.density.value[1] == pytest.approx(c / height**2, rel=0.04)
+
+
+@pytest.mark.parametrize("beta", [COLD, 4.5])
+def test_deep_in_the_glass_it_says_so(beta):
+    with pytest.warns(jc.ConvergenceWarning) as caught:
+        assert not solve(jc.Bethe(3), beta, J=1.0, mu=6.4, V=8.9, n_max=1).converged
+    assert any("is a glass" in str(x.message) for x in caught)
 
 
 @pytest.mark.parametrize("beta", [2.2, 2.4, 2.8])

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ..._files.records import stored
 from ..._mean_field import cell as mean_field
@@ -25,7 +25,7 @@ from ..message import Message
 from ..network import cost, observables
 from ..network.layout import SITE, Layout, layout_of
 from ..network.problem import Messages, Network
-from ..network.search import DONE, Goal, Search, advance, begin, must_order
+from ..network.search import DONE, Goal, Search, advance, begin, begin_tilted, must_order
 from ..rung import Rung
 
 # Residuals: of a given size, which may be differentiated, and of a rung of the ladder.
@@ -71,11 +71,13 @@ class GraphBaths(eqx.Module):
 
 
 def _begun(cell: Cell, start: tuple, layout: Layout, same_point: bool) -> Search:
-    """`start` has the means of mean field if they are known, and any earlier messages."""
-    means, earlier = start
+    """`start` has a job's means and tilt, and any earlier messages."""
+    (means, tilt, earlier), network = start, Network.of(cell, layout)
     if means is None:  # on its way down from above, mean field bounds the condensate
         means = abs(mean_field.relaxed(cell, mean_field.from_above(cell), _MEAN_FIELD_STEPS))
-    return begin(Network.of(cell, layout), means, earlier, same_point)
+    if tilt is None or earlier is not None:
+        return begin(network, means, earlier, same_point)
+    return begin_tilted(network, means, tilt / cell.energy_unit())
 
 
 def _advanced(cell: Cell, search: Search, layout: Layout, goal: Goal) -> Search:
@@ -103,6 +105,7 @@ class Job:
 
     Attributes:
         means: The minimum of mean field from which it starts, where there may be several.
+        tilt: Energies that the sites have only at the start, to favour some states.
     """
 
     cell: Cell
@@ -111,6 +114,7 @@ class Job:
     checkpoint: Checkpoint | None = None
     stage: str = "levels"
     means: Means | None = None
+    tilt: Float[np.ndarray, "site state"] | None = None
 
     @staticmethod
     def of(model: Model, beta: Scalar, goal: Goal, **options: Any) -> "Job":
@@ -118,6 +122,9 @@ class Job:
 
     def plain(self) -> "Job":
         return dataclasses.replace(self, cell=ladder.plain(self.cell))
+
+    def showing_sublattices(self, both: bool) -> "Job":
+        return dataclasses.replace(self, cell=dataclasses.replace(self.cell, is_doubled=both))
 
     def layout(self, levels: int) -> Layout:
         cold = bool(self.cell.temperature.is_zero)
@@ -160,7 +167,7 @@ class Job:
         cost.require_room(layout, has_tracers(self.cell) or _is_accelerated())
         plain = known((self.cell, earlier))
         cell, earlier = plain or frozen((self.cell, earlier))
-        start = self.means, self._start(earlier, layout, cell.energy_unit())
+        start = self.means, self.tilt, self._start(earlier, layout, cell.energy_unit())
         if plain is None:
             return _whole_search(cell, start, layout, self.goal)
         return self._on_host(cell, start, layout, same_point)
@@ -174,20 +181,23 @@ class Job:
         state = self.cell, search.messages, search.periods
         plain = None if _is_accelerated() else known(state)
         left_out = observables.left_out if plain else observables.compiled_left_out
-        missing = left_out(layout, *(plain or frozen(state)), _UNANSWERED * self.goal.tolerance)
+        missing, doubt = left_out(
+            layout, *(plain or frozen(state)), _UNANSWERED * self.goal.tolerance
+        )
         found = measure(layout, *state, missing)
         network = Network.of(frozen(self.cell), layout)
         order = frozen(found["order_parameter"].value)
         if layout.links.is_graph:
             order = network.totals(order.reshape(len(order), -1).sum(axis=1), SITE)
         has_order = (order if layout.links.is_graph else order.sum()) > 0
-        converged = (search.residual <= self.goal.accepted) & (
+        residual = network.xp.maximum(search.residual, doubt)
+        converged = (residual <= self.goal.accepted) & (
             has_order | ~must_order(network, search)
         ).all()
         converged = converged & network.xp.isfinite(frozen(found["free_energy"].value))
         baths = GraphBaths.of(layout, search.messages, search.periods, self.cell.energy_unit())
         stationary = np.asarray(bool(self.cell.temperature.is_zero))
-        return Rung(found, baths, stationary, converged, search.residual, search.sweeps)
+        return Rung(found, baths, stationary, converged, residual, search.sweeps)
 
     def solved(self, levels: int, earlier: Any = None, same_point: bool = False) -> Rung:
         return self.rung(levels, self.searched(levels, earlier, same_point))
@@ -215,8 +225,8 @@ def settled(rungs: list[Rung]) -> Check:
     return Check(
         rungs[0].converged if len(rungs) == 1 else all(x.converged for x in rungs),
         lambda: (
-            f"With levels={rungs[0].ansatz.levels}, the messages did not settle: they still move "
-            f"by {max(float(x.residual) for x in rungs):.1g} in a sweep, or have lost their "
-            "condensate. Change levels, or move away from the transition."
+            f"With levels={rungs[0].ansatz.levels}, the messages did not settle: they are still "
+            f"{max(float(x.residual) for x in rungs):.1g} from a consistent state, or have lost "
+            "their condensate. Change levels, or move away from the transition."
         ),
     )

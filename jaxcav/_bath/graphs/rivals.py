@@ -1,71 +1,27 @@
-"""The solutions that compete at a first-order transition: one from each minimum of mean field."""
+"""The solutions that compete at a first-order transition, and the ladder that decides."""
 
-import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from ..._mean_field import cell as mean_field
-from ..._model.hamiltonian import Model, is_extended
-from ..._support.precision import Scalar, is_staging, known
-from ..._thermal.cell import Cell
+from ..._results.estimate import exact
+from ..._results.verdicts import Check
+from ..._thermal.rivals import Estimates
 from .. import ladder
 from ..network.search import Search
 from ..rung import Rung
 from .job import Job
 
-# Of the strength of a site's edges: by so much fluctuations may favour one minimum over another.
-_MARGIN = 0.15
-# Mean field's staggered stability at a transition is below this.
-_UNSTABLE = 4.0
-# The condensate with which every species starts once, so that they can order in counterflow.
-_COUNTERFLOW = 0.4
 # A rival is dropped once it lies above the best by so many times what the last rung changed.
 # The first levels of a mixture can still miss its exchange.
 _HOPELESS, _HOPELESS_AT_FIRST, _MIXTURE_AT_FIRST = 3.0, 0.1, 0.5
 # Beyond this residual a search has gone astray, and only mean field says where its rival lies.
-_ASTRAY = 0.05
-
-
-def is_hopeless(cell: Cell, means: Any) -> bool:
-    """Whether a uniform solution with a V is so unstable that no fluctuation could save it."""
-    return cell.steps[-1] == 0 and mean_field.density_growth(cell, means) > _UNSTABLE
-
-
-def _starts(cell: Cell, needs_uniform: bool) -> Iterator[tuple[Any, float]]:
-    found = mean_field.minima(cell)
-    kept = found.distinct()
-    lowest, margin = found.free_energies[kept[0]], _MARGIN * cell.band().mean()
-    for k in kept:
-        means, is_wanted = abs(found.means[k]), found.free_energies[k] <= lowest + margin
-        if cell.is_doubled and np.ptp(means, axis=0).max() < 1e-3 and cell.species == 1:
-            is_wanted = needs_uniform or not is_hopeless(cell, means)
-        if is_wanted or k == kept[0]:
-            yield means, float(found.free_energies[k])
-    if cell.species > 1 and not (abs(found.means[kept[0]]).max(axis=0) > 0).all():
-        yield np.full(found.means.shape[1:], _COUNTERFLOW), float(lowest)
-
-
-def jobs(
-    model: Model, beta: Scalar, job: Job, with_density: bool = False
-) -> list[tuple[Job, float]]:
-    """With the free energy of mean field. `job` has the options that they share."""
-    plain: Any = None if is_staging() else known((model, beta))
-    if not (is_extended(model) or with_density or (plain and model.potential is not None)):
-        return [(job, np.nan)]
-    if plain is None:
-        raise TypeError(
-            "With a V, two sublattices or a mixture, Bath chooses among solutions as it goes, so "
-            "it cannot be under jit or vmap. Use grad alone, scan, or MeanField."
-        )
-    found, whole = [], Cell.of(*plain, with_density=with_density)
-    for k, (means, value) in enumerate(_starts(whole, with_density)):
-        is_uniform = whole.is_doubled and np.ptp(means, axis=0).max() < 1e-3
-        cell = Cell.of(model, beta, is_uniform, with_density)
-        changes = {"cell": cell, "means": means[:1] if is_uniform else means, "stage": f"start_{k}"}
-        found.append((dataclasses.replace(job, **changes), value))
-    return found
+_ASTRAY = 0.01
+# The least difference in a density or a condensate that makes another phase.
+_OTHER_PHASE = 0.02
+# In the ladder's unit, a gap in the free energy that is none.
+_LEVEL = 1e-6
 
 
 class Rival(NamedTuple):
@@ -88,6 +44,10 @@ class Rival(NamedTuple):
     def free_energy(self) -> float:
         return float(self.rung.estimates["free_energy"]) if self.ladder.reached else np.inf
 
+    @property
+    def is_astray(self) -> bool:
+        return not self.rung.residual <= _ASTRAY
+
     def doubt(self) -> float:
         if len(self.ladder.reached) > 1:
             return _HOPELESS * float(self.ladder.truncation("free_energy"))
@@ -96,9 +56,35 @@ class Rival(NamedTuple):
 
     def may_be_below(self, other: "Rival") -> bool:
         own, best = (float(x.rung.estimates["free_energy"]) for x in (self, other))
-        if self.rung.residual > _ASTRAY:
+        if self.is_astray:
             own = self.mean_field - _HOPELESS * abs(best - other.mean_field)
-        return own - best < -self.ladder.unit * 1e-6
+        return own - best < -_LEVEL * self.ladder.unit
+
+    def is_beaten_by(self, best: "Rival") -> bool:
+        if not self.ladder.reached:
+            return bool(best.ladder.reached and self.is_astray and not self.may_be_below(best))
+        return self.free_energy - best.free_energy > self.doubt() + best.doubt()
+
+    def gaps(self, best: "Rival") -> Float[np.ndarray, " rung"]:
+        """Its free energy above that of `best`, on each rung that both have reached."""
+        own, lowest = (
+            {x.ansatz.levels: float(x.estimates["free_energy"]) for x in rival.ladder.reached}
+            for rival in (self, best)
+        )
+        return np.array([own[x] - lowest[x] for x in own if x in lowest])
+
+    def may_overtake(self, best: "Rival") -> bool:
+        """Whether it is another phase, and lies higher by less than the truncation of that gap."""
+        gaps, is_dropped = self.gaps(best), len(self.searches) < len(best.searches)
+        # Two that stay level are images of each other, and neither is wrong.
+        if is_dropped or abs(gaps).max(initial=0.0) < _LEVEL * self.ladder.unit:
+            return False
+        doubt = ladder.truncation(gaps) if len(gaps) > 1 else self.doubt() + best.doubt()
+        distance = max(
+            abs(self.rung.estimates[x].value - best.rung.estimates[x].value).max()
+            for x in ("density", "order_parameter")
+        )
+        return bool(distance > _OTHER_PHASE and gaps[-1] < doubt)
 
     def add(self, levels: int, earlier: Any) -> None:
         job, reached = self.job.plain(), self.ladder.reached
@@ -112,7 +98,7 @@ def _is_repeat(rival: Rival, others: list[Rival]) -> bool:
     density = rival.rung.estimates["density"].value
     return any(
         abs(x.rung.estimates["density"].value - density).max() < 1e-4
-        and abs(x.free_energy - rival.free_energy) < 1e-6 * x.ladder.unit
+        and abs(x.free_energy - rival.free_energy) < _LEVEL * x.ladder.unit
         for x in others
     )
 
@@ -130,8 +116,14 @@ def climb(
         def can_afford(misses: float) -> bool:
             return first.is_affordable(levels, misses, len(alive))
 
-        best = alive[0].ladder
-        return len(best.reached) < most_rungs and best.wants_more(tolerance, is_cold, can_afford)
+        best, *others = alive
+        if tolerance is None and best.is_astray and len(best.ladder.failed) > 1:
+            return False
+        is_open = any(x.may_overtake(best) for x in others)
+        return len(best.ladder.reached) < most_rungs and (
+            best.ladder.wants_more(tolerance, is_cold, can_afford)
+            or (is_open and (tolerance is not None or can_afford(ladder.MOST_MISSES)))
+        )
 
     for levels in [method.levels] if method.levels else first.sizes(method.max_states, is_wanted):
         for rival in alive:
@@ -140,15 +132,33 @@ def climb(
         alive = sorted(alive, key=lambda x: x.job.cell.topology.n_sites)
         alive = [x for k, x in enumerate(alive) if not _is_repeat(x, alive[:k])]
         best, *others = sorted(alive, key=lambda x: x.free_energy)
-        alive = [
-            best,
-            *(
-                x
-                for x in others
-                if not x.ladder.reached
-                or not x.free_energy - best.free_energy > x.doubt() + best.doubt()
-            ),
-        ]
+        alive = [best, *(x for x in others if not x.is_beaten_by(best))]
     if not rivals[0].searches:
         raise ladder.too_small(method)
     return alive + [x for x in rivals if all(x is not y for y in alive)]
+
+
+def side_by_side(found: list[Rival]) -> list[Estimates]:
+    """Those that converged, with free energies counted from the best on the same rung."""
+    best, *others = found
+    gaps = [(best, [0.0])] + [(x, x.gaps(best)) for x in others]
+    return [x.rung.estimates | {"free_energy": exact(gap[-1])} for x, gap in gaps if len(gap)]
+
+
+def all_settled(found: list[Rival]) -> Check:
+    return Check(
+        not any(not x.ladder.reached and x.may_be_below(found[0]) for x in found[1:]),
+        lambda: "A rival solution did not settle, and may be the lower one. Change levels.",
+    )
+
+
+def decided(found: list[Rival]) -> Check:
+    close = [x.rung.estimates["density"].value for x in found[1:] if x.may_overtake(found[0])]
+    return Check(
+        not close,
+        lambda: (
+            f"Another phase, of density {np.array2string(close[0], precision=3, threshold=8)}, "
+            "lies too close in free energy for these levels to decide. Pass a tolerance, or move "
+            "away from the transition."
+        ),
+    )

@@ -18,7 +18,7 @@ from ..._thermal.sites import site_means
 from ..._thermal.thermodynamics import solution
 from .. import ladder
 from ..network.search import Goal
-from . import disorder, rivals
+from . import disorder, rivals, starts
 from .correlations import Correlations
 from .job import FRUGAL, PRECISE, Job, settled
 from .stability import decisive_stability
@@ -27,14 +27,28 @@ from .stability import decisive_stability
 _UNSTABLE = 1.02
 
 
+def _is_even(best: rivals.Rival, c: int) -> Check:
+    """For a plain `Bethe` that was solved on two sublattices."""
+    both = best.job.plain().showing_sublattices(True).rung(best.rung.ansatz.levels, best.search)
+    return Check(
+        not has_order(both.estimates, "staggered"),
+        lambda: (
+            "The species alternate from site to site. A random graph frustrates that, and may be "
+            f"a glass. Use Bethe({c}, bipartite=True), or lower beta."
+        ),
+    )
+
+
 def _verdicts(request: Request, found: list[rivals.Rival]) -> tuple[list[Check], dict[str, Any]]:
     """What only a comparison of solutions, or a test of the best one, can tell."""
     model, best, checks, diagnostics = request.model, found[0], [], {}
     cell = best.job.plain().cell
     if cell.species > 1:
-        sound = [x.rung.estimates for x in found if x is best or x.rung.converged]
+        sound = rivals.side_by_side(found)
         diagnostics["separates"], check = separation(sound, cell.species, float(cell.energy_unit()))
         checks.append(check)
+        if not (cell.is_doubled or cell.topology.is_uniform or cell.topology.is_graph):
+            checks.append(_is_even(best, model.lattice.c))
     elif can_be_glassy(model):
         diagnostics["glass_stability"] = growth = decisive_stability(best, "glass")
         checks.append(glass_check(growth, model.lattice.c))
@@ -46,9 +60,7 @@ def _verdicts(request: Request, found: list[rivals.Rival]) -> tuple[list[Check],
             "The uniform solution is unstable, but no staggered one was found. Change levels."
         )
         checks.append(Check(growth < _UNSTABLE, lambda: complaint))
-    is_undecided = any(not x.ladder.reached and x.may_be_below(best) for x in found[1:])
-    complaint = "A rival solution did not settle, and may be the lower one. Change levels."
-    return [*checks, Check(not is_undecided, lambda: complaint)], diagnostics
+    return [*checks, rivals.all_settled(found)], diagnostics
 
 
 def solved(method: Any, request: Request) -> tuple[Solution, list[Check]]:
@@ -56,7 +68,7 @@ def solved(method: Any, request: Request) -> tuple[Solution, list[Check]]:
     goal, model = Goal(PRECISE if method.levels else FRUGAL), request.model
     with progress_bar(request.progress, "Bath", "sweep") as bar:
         job = Job.of(model, request.beta, goal, report=bar.update, checkpoint=request.checkpoint)
-        jobs = rivals.jobs(model, request.beta, job)
+        jobs = starts.jobs(model, request.beta, job)
         if method.levels and (is_staging() or known((job.cell, earlier)) is None):
             rung = job.solved(method.levels, earlier)
         else:
@@ -64,7 +76,10 @@ def solved(method: Any, request: Request) -> tuple[Solution, list[Check]]:
             (checks, diagnostics), best = _verdicts(request, found), found[0]
             rung, truncation, more = best.ladder.outcome(method, job.cell.temperature.is_zero)
             if not method.levels:
-                checks, diagnostics = checks + truncation, diagnostics | more
+                checks, diagnostics = (
+                    [*checks, *truncation, rivals.decided(found)],
+                    diagnostics | more,
+                )
             if has_tracers(job.cell):
                 rung = best.job.rung(rung.ansatz.levels, best.search)
     diagnostics |= rung.diagnostics()

@@ -1,10 +1,12 @@
 """The stability of `Bath`'s solutions on a graph, with disorder, and with a V or a mixture."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 
+from ..._mean_field import cell as mean_field
 from ..._method import Request, Symmetric
 from ..._model.hamiltonian import is_disordered, is_extended, weight_at_cutoff
 from ..._results.estimate import exact
@@ -14,7 +16,7 @@ from ..network import growth
 from ..network.problem import Network
 from ..network.search import Goal
 from ..seeds import SEED_LEVELS
-from . import disorder, rivals
+from . import disorder, rivals, starts
 from .job import PRECISE, Job, settled
 
 # The rungs on which `Bath()` compares rival solutions to locate a transition.
@@ -73,42 +75,66 @@ def density_stabilities(rival: rivals.Rival, levels: int | None = None) -> dict[
 
 
 def decisive_stability(rival: rivals.Rival, order: str) -> float:
-    """From the first rung if that is far from unstable, and else from the best."""
+    """From the first rung if that is far from unstable, and else from the best.
+
+    Far beyond its instability a uniform solution is not found, and mean field must answer.
+    """
+    if rival.is_astray:
+        cell = rival.job.plain().cell
+        rate = float(mean_field.density_growth(cell, rival.job.means))
+        return rate**2 / cell.topology.copies[0] if order == "glass" else rate
     first = (rival.ladder.reached or [rival.rung])[0]
     rough = density_stabilities(rival, first.ansatz.levels)[order]
     is_clear = rough < _CLEARLY_STABLE or first is rival.rung
     return rough if is_clear else density_stabilities(rival)[order]
 
 
+def _of_density(method: Any, request: Request, found: list[rivals.Rival], order: str) -> Symmetric:
+    uniform, checks = next((x for x in found if x.job.cell.topology.is_uniform), None), []
+    rung, value = found[0].rung, np.inf
+    if uniform:
+        if (levels := int(rung.ansatz.levels)) not in uniform.searches:
+            uniform.add(levels, None)
+        stability = functools.cache(lambda size: density_stabilities(uniform, size)[order])
+
+        def roughness() -> float:
+            values = [stability(x.ansatz.levels) for x in uniform.ladder.reached]
+            return float(ladder.truncation(np.array(values))) / max(values[-1], 1)
+
+        if method.tolerance and uniform.ladder.reached:
+            job = uniform.job.plain()
+            for size in job.sizes(method.max_states, lambda _: roughness() > method.tolerance):
+                if size not in uniform.searches:
+                    uniform.add(size, None)
+            levels, is_cold = uniform.rung.ansatz.levels, job.layout(1).cold
+            checks = [
+                ladder.truncation_check(method, " of the stability", levels, roughness(), is_cold)
+            ]
+        rung, value = uniform.rung, stability(uniform.rung.ansatz.levels)
+        if not rung.converged and starts.is_hopeless(uniform.job.cell, uniform.job.means):
+            value, rung = np.inf, rung._replace(converged=True)
+    density = rung.estimates["density"].value.mean()
+    weight = weight_at_cutoff(request.model, rung.estimates["occupation"].value)
+    return Symmetric(exact(value), exact(density), weight, [settled([rung]), *checks])
+
+
 def _among_rivals(method: Any, request: Request, order: str) -> Symmetric:
     model, beta, is_density = request.model, request.beta, order != "superfluid"
-    jobs = rivals.jobs(model, beta, Job.of(model, beta, Goal(PRECISE)), is_density)
+    jobs = starts.jobs(model, beta, Job.of(model, beta, Goal(PRECISE)), is_density)
     found = rivals.climb(jobs, method, None, np.inf if method.tolerance else _RUNGS)
-    levels, unit = found[0].rung.ansatz.levels, float(found[0].job.cell.energy_unit())
     if is_density:
-        uniform = next((x for x in found if x.job.cell.topology.is_uniform), None)
-        if uniform and uniform.rung.ansatz.levels < levels:
-            uniform.add(levels, None)
-        value = density_stabilities(uniform)[order] if uniform else np.inf
-        rung = (uniform or found[0]).rung
-        if (
-            uniform
-            and not rung.converged
-            and rivals.is_hopeless(uniform.job.cell, uniform.job.means)
-        ):
-            value, rung = np.inf, rung._replace(converged=True)
-        density, weight = (
-            rung.estimates["density"].value.mean(),
-            weight_at_cutoff(model, rung.estimates["occupation"].value),
-        )
-        best = Symmetric(exact(value), exact(density), weight, [settled([rung])])
+        best = _of_density(method, request, found, order)
     else:
         plain = next((x for x in found if not has_order(x.rung.estimates, order)), found[0])
-        best = _of_condensate(
-            method, model, dataclasses.replace(plain.job, goal=Goal(PRECISE, True)), levels
-        )
-    sound = [x.rung.estimates for x in found if x.rung.converged]
-    return best._replace(advantage=advantage(model, sound, order, unit))
+        job = dataclasses.replace(plain.job, goal=Goal(PRECISE, True))
+        levels = None if method.tolerance else found[0].rung.ansatz.levels
+        best = _of_condensate(method, model, job, levels)
+    unit = float(found[0].job.cell.energy_unit())
+    lead = advantage(model, rivals.side_by_side(found), order, unit)
+    # Without the ordered rival, a search would pass the crossing and end at the instability.
+    ordered = [x for x in found[1:] if has_order(x.rung.estimates, order)]
+    checks = [rivals.all_settled([found[0], *ordered])] if best.stability.value < 1 else []
+    return best._replace(advantage=lead, checks=best.checks + checks)
 
 
 def symmetric(method: Any, request: Request, order: str) -> Symmetric:

@@ -16,6 +16,8 @@ from .problem import Messages, Network, PerComponent, per_link
 _DISTURBANCE, _MOST_POWERS = 1e-6, 300
 # The first-order response of a stable message stays below 1, and that of a cat has no bound.
 _CAT = 5.0
+# A disturbance this large has grown in a direction that no mean shows, and would overflow.
+_RUNAWAY = 1e3
 # Steps from which the modes of the density are read, and the least share of one that counts.
 _DENSITY_STEPS, _VISIBLE = 10, 1e-3
 
@@ -92,14 +94,18 @@ def of_condensate(
         new = xp.sqrt(factor * last)
         return changes, factor, new, xp.maximum(abs(new - rate), change / 3), count + 1
 
+    def runs_away(changes: list[Any]) -> Bool[Any, " component"]:
+        return network.totals(abs(changes[EDGE]).max(axis=(1, 2, 3))) > _RUNAWAY
+
     def unsettled(carry: tuple) -> Any:
-        _, _, rate, change, count = carry
+        changes, _, rate, change, count = carry
         is_rough = (change > precision + leeway * abs(rate - 1)).any()
-        return (count < 4) | (is_rough & (count < _MOST_POWERS))
+        return ((count < 4) | (is_rough & (count < _MOST_POWERS))) & ~runs_away(changes).any()
 
     ones = xp.ones(network.layout.n_components)
     first = linear.start(network.ensemble.symmetry.steps), ones, ones, 0 * ones, xp.int32(0)
-    return xp.where(_is_cat(network, messages), np.inf, loop(xp, unsettled, power, first)[2])
+    changes, _, rate, *_ = loop(xp, unsettled, power, first)
+    return xp.where(_is_cat(network, messages) | runs_away(changes), np.inf, rate)
 
 
 def of_density(network: Network, messages: Messages) -> Float[np.ndarray, " mode"]:

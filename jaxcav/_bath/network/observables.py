@@ -5,24 +5,25 @@ with products alone, so its memory grows as the number of edges.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Float
 
 from ..._results.estimate import Estimate
 from ..._support.arrays import frozen
 from ..._support.linearised import final
 from ..._thermal.cell import Cell
 from ..._thermal.iteration import linear_solution
-from ..message import BROKEN
+from ..message import BROKEN, Matrices
 from ..warm.recursion import reconciled
 from .engines import expansion
 from .layout import SITE, Layout
-from .problem import Messages, Network, Totals
-from .warm.remainder import remainder
+from .problem import Energies, Messages, Network, Totals
+from .warm.remainder import change_of_remainder, remainder
 
 # The largest ⟨a⟩ that a converged search can leave behind in a symmetric component.
 _NO_ORDER = 1e-4
@@ -74,10 +75,10 @@ def _network(cell: Cell, layout: Layout, periods: Any) -> Network:
 
 def left_out(
     layout: Layout, cell: Cell, messages: Messages, periods: Any, precision: float
-) -> Totals | None:
-    """What the compression at T > 0 takes from the totals. Derivatives treat it as a constant."""
+) -> tuple[Totals | None, Float[Any, ""]]:
+    """What the compression at T > 0 takes from the totals, and a residual if that is no answer."""
     if cell.temperature.is_zero or not messages:
-        return None
+        return None, cell.xp.zeros(())
     return remainder(_network(cell, layout, periods), messages, precision)
 
 
@@ -88,7 +89,22 @@ def measured(
     layout: Layout, cell: Cell, messages: Messages, periods: Any, missing: Totals | None
 ) -> dict[str, Estimate]:
     network = _network(cell, layout, periods)
-    return _estimates(cell, network, expansion(network, messages).totals(network, None), missing)
+    return _estimates(
+        cell, network, expansion(network, messages).tallied(network, None)[0], missing
+    )
+
+
+def _following(about: Any, energies: Energies) -> Callable[[Energies], list[Matrices]]:
+    """The linear map from a change of the energies to that of the messages."""
+    if not about.messages:
+        return lambda _: []
+    origin, network = about.origin(), about.network
+    driven = jax.linearize(lambda x: about.mapped(network.with_energies(x), origin), energies)[1]
+    linear = jax.linearize(functools.partial(about.mapped, network), origin)[1]
+    solvers = linear_solution, linear_solution
+    return lambda change: about.changes(
+        jax.lax.custom_linear_solve(lambda x: x - linear(x), driven(change), *solvers)
+    )
 
 
 _differentiable = jax.custom_jvp(measured, nondiff_argnums=(0,))
@@ -104,22 +120,23 @@ def _derivative(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
         cell,
     )
     at = functools.partial(_network, layout=layout, periods=periods)
+    energies, push = jax.jvp(lambda x: at(x).energies, (cell,), change)
     about = expansion(at(cell), messages)
     about.prepare(charged=False)
-    origin = shift = jnp.zeros(0)
-    if messages:
-        origin = about.origin()
-        push = jax.jvp(lambda x: about.mapped(at(x), origin), (cell,), change)[1]
-        linear = jax.linearize(functools.partial(about.mapped, about.network), origin)[1]
-        shift = jax.lax.custom_linear_solve(
-            lambda x: x - linear(x), push, linear_solution, linear_solution
-        )
+    follow = _following(about, energies)
+    changes = follow(push)
 
-    def moved(cell: Cell, point: Array) -> dict[str, Estimate]:
-        changes = about.changes(point) if messages else []
-        return _estimates(cell, at(cell), about.totals(at(cell), changes), missing)
+    def tallied(energies: Energies, changes: list[Matrices]) -> tuple[Totals, list[Matrices]]:
+        return about.tallied(about.network.with_energies(energies), changes)
 
-    return jax.jvp(moved, (cell, origin), (*change, shift))
+    none = [jnp.zeros_like(x) for x in changes]
+    (totals, _), (rates, slopes) = jax.jvp(tallied, (energies, none), (push, changes))
+    more = None if missing is None else change_of_remainder(about.network, slopes, follow)
+    return jax.jvp(
+        lambda x, *parts: _estimates(x, at(x), *parts),
+        (cell, totals, missing),
+        (*change, rates, more),
+    )
 
 
 differentiable = jax.jit(_differentiable, static_argnums=0)

@@ -17,6 +17,8 @@ from .schedule import Rows
 Messages = tuple[Message, ...]
 PerComponent = Float[Any, " component"]
 Means = Float[Any, "link operator"]
+# All that the parameters of a model change: the sites' h, the edges' couplings and the stretch.
+Energies = tuple[Float[Any, "site level level"], Means, Float[Any, ""]]
 # In the unit of energy: messages across weaker edges are shaped as if for this coupling.
 LEAST_COUPLING = 1e-2
 
@@ -27,6 +29,7 @@ class Network(NamedTuple):
     Attributes:
         couplings: For each pool, of each message to its partner.
         periods: Of the charge that each component conserves.
+        stretch: The factor by which a change of β has scaled all energies. Its value is 1.
     """
 
     layout: Layout
@@ -34,6 +37,7 @@ class Network(NamedTuple):
     couplings: tuple[Means, ...]
     ensemble: Ensemble
     periods: Int[Any, " component"]
+    stretch: Float[Any, ""]
 
     @staticmethod
     def of(cell: Cell, layout: Layout) -> "Network":
@@ -44,8 +48,8 @@ class Network(NamedTuple):
             cell.energy_unit(),
             cell.heights.shape,
         )
-        scale = temperature.finite_beta / frozen(temperature.finite_beta) / unit
-        heights, coupling = cell.heights * scale, cell.couplings * scale
+        stretch = temperature.finite_beta / frozen(temperature.finite_beta)
+        heights, coupling = cell.heights * (stretch / unit), cell.couplings * (stretch / unit)
         operators = xp.broadcast_to(cell.operators, (count, len(cell.steps), d, d))
         charges = xp.broadcast_to(occupations(cell.n_max).sum(axis=1), (count, d))
         couplings = [coupling]
@@ -64,6 +68,7 @@ class Network(NamedTuple):
             tuple(couplings[: len(layout.seeds)]),
             ensemble,
             xp.full(layout.n_components, BROKEN),
+            stretch,
         )
 
     @property
@@ -73,6 +78,15 @@ class Network(NamedTuple):
     @property
     def pools(self) -> range:
         return range(len(self.couplings))
+
+    @property
+    def energies(self) -> Energies:
+        return self.sites.h, self.couplings[EDGE], self.stretch
+
+    def with_energies(self, energies: Energies) -> "Network":
+        h, on_edges, stretch = energies
+        couplings = on_edges, *(stretch * x for x in self.couplings[1:])
+        return self._replace(sites=self.sites._replace(h=h), couplings=couplings, stretch=stretch)
 
     def spread(self, values: Any, pool: int) -> Any:
         """From the components to the branches of a pool."""

@@ -28,6 +28,8 @@ SLACK = 5e-3
 _LEEWAY = 0.02
 # Mean field's ⟨a⟩, summed over a component, that is none.
 _NO_FIELD = 1e-4
+# The residual of a solution that is only a start.
+_ROUGH = 1e-3
 
 
 class Goal(NamedTuple):
@@ -106,6 +108,18 @@ def begin(
         awake = edges.levels, crowds.levels
     messages = engine(network).grown(network, messages, awake)
     return Search(messages, periods, unknown, bound, xp.int32(FREE), zero, xp.asarray(np.inf), zero)
+
+
+def begin_tilted(network: Network, means: Any, tilt: Float[Any, "site state"]) -> Search:
+    """From a rough solution with `tilt` added to the energies of the sites' states."""
+    h = network.sites.h + tilt[..., None] * np.eye(tilt.shape[1])
+    network = network._replace(sites=network.sites._replace(h=h))
+    search = begin(network, means, None, False)
+    if not search.messages:
+        return search
+    network, free = network._replace(periods=search.periods), must_order(network, search)
+    end = engine(network).round_(network, search.messages, search.rounds, free, _ROUGH)
+    return search._replace(messages=end.messages)
 
 
 def must_order(network: Network, search: Search) -> Bool[Any, " component"]:

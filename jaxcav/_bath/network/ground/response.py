@@ -109,7 +109,8 @@ class Expansion:
             self._weighed(self.step(network, self.changes(point), network.pools)[0], 0.5)
         )
 
-    def totals(self, network: Network, changes: list[Matrices] | None) -> Totals:
+    def tallied(self, network: Network, changes: list[Matrices] | None) -> tuple[Totals, list]:
+        """The energy is stationary in the messages, so it has no slopes in them to go with it."""
         xp, messages = network.xp, self.moved(changes) if changes else self.messages
         on_site, bonds = (
             0 * frozen(network.sites.h),
@@ -142,4 +143,4 @@ class Expansion:
             other = Message(reverse(own.h), reverse(own.operators), own.charges)
             shared = dot(state, Pairs.of([other, own], [network.couplings[pool]]).apply(state))
             energy -= network.layout.edge_copies[pool] @ shared[::2]
-        return Totals(on_site, bonds[::2] + bonds[1::2], energy, xp.zeros(()))
+        return Totals(on_site, bonds[::2] + bonds[1::2], energy, xp.zeros(())), []

@@ -157,6 +157,19 @@ def _edge_means(network: Network, messages: Messages) -> Means:
     return (messages[EDGE].operators * density).sum(axis=(2, 3))
 
 
+def _inconsistency(network: Network, messages: Messages) -> Float[Any, ""]:
+    """On a uniform lattice: how far the means of a site and its neighbour are from the edge's."""
+    messages = in_own_levels(network, messages)
+    # Found afresh, since a sweep can keep an eigenstate that is no longer the lowest.
+    states = [state for _, state in ground_states(network, messages, _ROUGH)]
+    means = [site_means(network, states)[0]]
+    for nodes, state in zip(network.layout.nodes, states, strict=True):
+        for axis in (x for x in nodes.outlets if nodes.pools[x] == EDGE):
+            (matrix,) = as_matrix(state, axis)
+            means.append((messages[EDGE].operators[0] * (matrix.T @ matrix)).sum(axis=(1, 2)))
+    return abs(network.xp.stack(means) - _edge_means(network, messages)[0]).max()
+
+
 def _swept(network: Network, carry: tuple, turns: list[Any], tolerance: Any) -> tuple:
     def visit(kind: int, rows: Rows, carry: tuple) -> tuple:
         (messages, states), nodes = carry, network.layout.nodes[kind]
@@ -237,8 +250,6 @@ def round_(
     end = fixed_point(sweep, limited, *first, aim, most)
     new, residual = at(end.image), end.residual
     if network.can_oscillate:  # a bath that holds both halves of a checkerboard is no solution
-        gap = abs(
-            site_means(network, end.extra[0]) - _edge_means(network, in_own_levels(network, new))
-        ).max()
+        gap = _inconsistency(network, new)
         residual = xp.where(gap > _INCONSISTENT, gap, residual)
     return Round(new, end.extra[2], residual, end.steps, end.residual <= aim)

@@ -2,17 +2,19 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float
 
+from ...._support.arrays import take
 from ...message import BROKEN, Matrices, Message
 from ...warm.fidelity import pull
 from ..layout import EDGE
 from ..problem import Messages, Network, Totals, flattened, shaped_like
 from .slopes import tally
-from .sweeps import Link, centres, frames, on_links, uncentred
+from .sweeps import SOFT, Link, centres, frames, on_links, uncentred
 
 # Relative to the stiffest direction, the softest that responds: to a condensate, and to the rest.
-_RESPONSIVE = {True: 1e-7, False: 1e-5}
+_RESPONSIVE = {True: 1e-7, False: SOFT}
 
 
 def _first_order(network: Network) -> Network:
@@ -36,6 +38,11 @@ class Expansion:
 
     def moved(self, changes: list[Matrices]) -> Messages:
         return tuple(map(Message.moved, self.messages, changes))
+
+    def _stretched(self, network: Network, changes: list[Matrices] | None) -> Messages:
+        """With β, even the soft directions must scale, or a cold state would seem to change."""
+        messages = self.moved(changes) if changes else self.messages
+        return tuple(x._replace(h=network.stretch * x.h) for x in messages)
 
     def _forces(self, network: Network, inputs: Messages, own: Messages, pools: Any) -> tuple:
         """The Gauss-Newton step of `own` towards what `inputs` send, and the means of these."""
@@ -71,9 +78,13 @@ class Expansion:
         return found
 
     def mapped(self, network: Network, point: Float[Any, " entry"]) -> Float[Any, " entry"]:
-        messages = self.moved(self.changes(point))
+        messages = self._stretched(network, self.changes(point))
         steps = flattened(self._forces(network, messages, messages, network.pools)[0])
-        return steps + point * flattened(abs(x[0]).sum(axis=2) > 0 for x in self._axes)
+        starts = shaped_like(point, (x[1] for x in self._axes))
+        if network.layout.links.is_uniform:  # both links take the step of the one that is sent
+            starts[EDGE] = take(starts[EDGE], np.array([1, 1]))
+        return steps + flattened(starts) * flattened(abs(x[0]).sum(axis=2) > 0 for x in self._axes)
 
-    def totals(self, network: Network, changes: list[Matrices] | None) -> Totals:
-        return tally(_first_order(network), self.moved(changes) if changes else self.messages)[0]
+    def tallied(self, network: Network, changes: list[Matrices] | None) -> tuple[Totals, list]:
+        """With the slopes of F in the messages."""
+        return tally(_first_order(network), self._stretched(network, changes))

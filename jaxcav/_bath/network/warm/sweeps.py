@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...._support.arrays import each, frozen, namespace, repeat, take
+from ...._support.eigen import eigh
 from ...._thermal.iteration import Iterate, fixed_point
 from ...message import (
     Matrices,
@@ -41,9 +42,13 @@ from ..schedule import Rows
 
 # Sweeps that shape the baths, and steps of each fit. A forest needs one sweep, and loops several.
 _SHAPING = {True: (1, 6), False: (2, 2)}
-_MOST_SWEEPS, _SOFT, _LONGEST_STEP = 30, 1e-3, 0.1
+_MOST_SWEEPS, _LONGEST_STEP = 30, 0.1
+# Relative to the stiffest direction of a message, the softest that a fixed point is solved for.
+SOFT = 1e-3
 # A fixed point further than this from where its baths were shaped has them shaped again.
 _NEAR, _FAR = 0.05, 0.2
+# In units of T: a coupling of the densities whose effect heat still smooths.
+_SMOOTH = 3.0
 
 
 class Link(NamedTuple):
@@ -120,10 +125,14 @@ def uncentred(change: Matrices, field: Any) -> Matrices:
 
 
 def probe(coupling: Strengths, ensemble: Ensemble) -> Strengths:
-    """The coupling to the mirror image, which must attract. Absent hopping stays absent."""
-    xp, size = namespace(coupling), abs(frozen(coupling))
-    is_absent = (size == 0) & (ensemble.symmetry.steps > 0) & (size.max(axis=-1, keepdims=True) > 0)
-    return xp.maximum(size, LEAST_COUPLING) * ~is_absent
+    """The coupling to the mirror image, which must attract. Absent hopping stays absent.
+
+    A V beyond the hopping and a few T is cut down, or the pair would jump to a density of its own.
+    """
+    xp, size, hops = namespace(coupling), abs(frozen(coupling)), ensemble.symmetry.steps > 0
+    is_absent = (size == 0) & hops & (size.max(axis=-1, keepdims=True) > 0)
+    most = (size * hops).max(axis=-1, keepdims=True) + _SMOOTH / ensemble.temperature.beta
+    return xp.maximum(xp.minimum(size, most), LEAST_COUPLING) * ~is_absent
 
 
 def on_links(
@@ -157,6 +166,20 @@ def on_links(
     return pool, places, each(one, parts, couplings, periods, *take(own[pool], places))
 
 
+def _within_range(message: Message, link: Link) -> Message:
+    """With no density that the exact branch cannot have.
+
+    The fit hardly sees that of a rare level, and a strong V would make such a level the lowest.
+    """
+    if link.ensemble.symmetry.steps.all():
+        return message
+    xp, exact, own = namespace(message.h), link.exact.operators[-1], message.operators[-1]
+    possible, (values, states) = eigh((exact + exact.T) / 2)[0], eigh((own + own.T) / 2)
+    excess = states * (values - xp.clip(values, possible[0], possible[-1])) @ states.T
+    is_density = (link.ensemble.symmetry.steps == 0)[:, None, None]
+    return message._replace(operators=message.operators - is_density * excess)
+
+
 def _refitted(
     network: Network, messages: Messages, fit: Callable[[int, Link], Message]
 ) -> Messages:
@@ -166,7 +189,7 @@ def _refitted(
         if link.exact.levels <= link.message.levels:
             exact = diagonalised(link.exact, link.ensemble.symmetry)
             return padded(exact, link.message.levels, idle_height(network))
-        return diagonalised(fit(pool, link), link.ensemble.symmetry)
+        return diagonalised(_within_range(fit(pool, link), link), link.ensemble.symmetry)
 
     def visit(kind: int, rows: Rows, messages: Messages) -> Messages:
         own = list(zip(messages, around, strict=True))
@@ -282,7 +305,7 @@ def round_(
     start = repeat(xp, 0, sweeps, lambda _, x: shape(x), messages)
     around, sizes = centres(network, start), sizes_of(network, start)
     # A search that lingers has soft directions without a fixed point.
-    axes = frames(network, start, around, _SOFT * 2.0 ** xp.clip(count - 2, 0, 5))
+    axes = frames(network, start, around, SOFT * 2.0 ** xp.clip(count - 2, 0, 5))
     first_order, origin = network.condensate(around[EDGE][0]), flattened(x.matrices for x in start)
 
     def at(point: Any) -> Messages:
