@@ -35,7 +35,7 @@ def repeated(
 
 def ground_state(model: jc.BoseHubbard) -> jc.Solution:
     """B, C and G are far colder than their gaps, so T = 0 serves, where more levels are cheap."""
-    return jc.solve(model, jc.Bath(levels=7 if model.lattice.c == 4 else 4), beta=np.inf)
+    return jc.solve(model, jc.Bath(levels=7 if model.lattice.c <= 4 else 4), beta=np.inf)
 
 
 def rms_pull(runs: list[jc.Solution], exact: jc.Solution) -> float:
@@ -87,6 +87,7 @@ def warning(seeds: int) -> None:
         "hard cores": (jc.BoseHubbard(jc.Bethe(4), J=1.0, mu=0.0, n_max=1), 1024, (5, 8, 12)),
         "dilute": (jc.BoseHubbard(jc.Bethe(4), J=0.1, mu=-0.3, n_max=5), 1024, (5, 8, 12)),
         "weak": (jc.BoseHubbard(jc.Bethe(4), J=0.062, mu=0.39, n_max=5), 1024, (4, 7, 10)),
+        "c = 3": (jc.BoseHubbard(jc.Bethe(3), J=0.095, mu=0.36, n_max=5), 2048, (4, 8, 12)),
     }
     table_head("point", "size", "βJ", "sample", "warned", "rms pull: silent", "warned")
     for name, (model, size, colds) in cases.items():

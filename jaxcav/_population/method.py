@@ -283,7 +283,7 @@ class Population(Settings):
 
     def _lattice(self, model: BoseHubbard, beta: Scalar, key: Any) -> Lattice:
         require_finite(beta, "Population")
-        backend = self._backend(model, beta)
+        backend = choose_backend(self.kernel, model.n_max, self.mesh)
         if self.mesh is not None:
             backend = SplitBackend(**vars(backend))
         return Lattice(model, float(beta), backend, self._schedule(model, beta), _own(key))
