@@ -126,6 +126,15 @@ def test_exchange_makes_unlike_hard_cores_alternate():
         ).converged
 
 
+def test_one_site_does_not_pass_off_alternating_species_as_uniform():
+    """Three levels have a false fixed point here, 0.02 below the true energy."""
+    U = [[1, 1.14], [1.14, 1]]
+    model = jc.BoseMixture(jc.Bethe(3), J=[0.1116, 0.0943], mu=[0.7605, 0.761], U=U, n_max=1)
+    with pytest.warns(jc.ConvergenceWarning, match="rival solution did not settle"):
+        rough = jc.solve(model, jc.Bath(3), beta=COLD)
+    assert rough.energy > jc.solve(model, jc.Bath(), beta=COLD).energy
+
+
 def test_files_scans_and_cutoffs(tmp_path):
     model = jc.BoseMixture(jc.Bethe(4), J=0.02, mu=[0.5, 1.4], U=[[1, -0.2], [-0.2, 1]])
     found = jc.solve(model, FIELD, beta=20.0)

@@ -44,11 +44,12 @@ def _verdicts(request: Request, found: list[rivals.Rival]) -> tuple[list[Check],
     model, best, checks, diagnostics = request.model, found[0], [], {}
     cell = best.job.plain().cell
     if cell.species > 1:
-        sound = rivals.side_by_side(found)
-        diagnostics["separates"], check = separation(sound, cell.species, float(cell.energy_unit()))
-        checks.append(check)
         if not (cell.is_doubled or cell.topology.is_uniform or cell.topology.is_graph):
             checks.append(_is_even(best, model.lattice.c))
+        # Where the species alternate, one site would make two images look like separate phases.
+        sound = rivals.side_by_side(found if all(x.passed for x in checks) else found[:1])
+        diagnostics["separates"], check = separation(sound, cell.species, float(cell.energy_unit()))
+        checks.append(check)
     elif can_be_glassy(model):
         diagnostics["glass_stability"] = growth = decisive_stability(best, "glass")
         checks.append(glass_check(growth, model.lattice.c))

@@ -36,8 +36,8 @@ _ROUGH, PRECISE = 1e-6, 1e-11
 _PLAIN_SWEEPS, _MOST_SWEEPS, _LONGEST_STEP = 6, 30, 0.2
 # A level with a smaller Schmidt value follows by plain iteration.
 _WEAK = 1e-3
-# A gap between a mean on the site and on its edge, which agree at a fixed point.
-_INCONSISTENT = 1e-2
+# A gap between the states of a star and of its edge, which agree at a fixed point.
+_INCONSISTENT = 1e-3
 
 
 def idle_height(network: Network) -> Any:
@@ -158,16 +158,18 @@ def _edge_means(network: Network, messages: Messages) -> Means:
 
 
 def _inconsistency(network: Network, messages: Messages) -> Float[Any, ""]:
-    """On a uniform lattice: how far the means of a site and its neighbour are from the edge's."""
+    """On a uniform lattice: how far a site and its neighbour are from the state of the edge."""
     messages = in_own_levels(network, messages)
     # Found afresh, since a sweep can keep an eigenstate that is no longer the lowest.
     states = [state for _, state in ground_states(network, messages, _ROUGH)]
-    means = [site_means(network, states)[0]]
+    on_edge = Schmidt.of(network, messages, EDGE, _ROUGH).weights(lambda s: s**2)[0]
+    means = (messages[EDGE].operators[0] * on_edge).sum(axis=(1, 2))
+    gaps = [site_means(network, states)[0] - means]
     for nodes, state in zip(network.layout.nodes, states, strict=True):
         for axis in (x for x in nodes.outlets if nodes.pools[x] == EDGE):
             (matrix,) = as_matrix(state, axis)
-            means.append((messages[EDGE].operators[0] * (matrix.T @ matrix)).sum(axis=(1, 2)))
-    return abs(network.xp.stack(means) - _edge_means(network, messages)[0]).max()
+            gaps.append(matrix.T @ matrix - on_edge)
+    return abs(flattened(gaps)).max()
 
 
 def _swept(network: Network, carry: tuple, turns: list[Any], tolerance: Any) -> tuple:
@@ -249,7 +251,7 @@ def round_(
     )
     end = fixed_point(sweep, limited, *first, aim, most)
     new, residual = at(end.image), end.residual
-    if network.can_oscillate:  # a bath that holds both halves of a checkerboard is no solution
+    if network.layout.links.is_uniform:  # a bath of both halves of a checkerboard is no solution
         gap = _inconsistency(network, new)
         residual = xp.where(gap > _INCONSISTENT, gap, residual)
     return Round(new, end.extra[2], residual, end.steps, end.residual <= aim)
