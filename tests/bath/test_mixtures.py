@@ -135,6 +135,15 @@ def test_one_site_does_not_pass_off_alternating_species_as_uniform():
     assert rough.energy > jc.solve(model, jc.Bath(), beta=COLD).energy
 
 
+def test_a_superfluid_that_drives_out_the_other_species():
+    U, cutoff = [[1, 1.05], [1.05, 1]], {"n_max": 1}
+    model = jc.BoseMixture(jc.Bethe(3), J=[0.0811, 0.0209], mu=[0.1287, 0.1231], U=U, **cutoff)
+    alone = jc.BoseHubbard(jc.Bethe(3), J=0.0811, mu=0.1287, **cutoff)
+    found, expected = (jc.solve(x, jc.Bath(), beta=COLD) for x in (model, alone))
+    assert found.converged
+    assert found.density.value == pytest.approx([expected.density.value, 0], abs=1e-4)
+
+
 def test_files_scans_and_cutoffs(tmp_path):
     model = jc.BoseMixture(jc.Bethe(4), J=0.02, mu=[0.5, 1.4], U=[[1, -0.2], [-0.2, 1]])
     found = jc.solve(model, FIELD, beta=20.0)

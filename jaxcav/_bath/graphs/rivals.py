@@ -80,9 +80,10 @@ class Rival(NamedTuple):
         if is_dropped or abs(gaps).max(initial=0.0) < _LEVEL * self.ladder.unit:
             return False
         doubt = ladder.truncation(gaps) if len(gaps) > 1 else self.doubt() + best.doubt()
+        # Two opposite condensates in one bath close in from above, and differ only by ⟨a⟩ = 0.
+        names = ["density"] + ["order_parameter"] * bool(gaps.min() < 0)
         distance = max(
-            abs(self.rung.estimates[x].value - best.rung.estimates[x].value).max()
-            for x in ("density", "order_parameter")
+            abs(self.rung.estimates[x].value - best.rung.estimates[x].value).max() for x in names
         )
         return bool(distance > _OTHER_PHASE and gaps[-1] < doubt)
 
