@@ -24,6 +24,11 @@ _RUNGS = 2
 _CLEARLY_STABLE = 0.7
 
 
+def _roughness(stabilities: list[float]) -> float:
+    """The truncation of the last rung's, as a share of it where it is above 1."""
+    return float(ladder.truncation(np.array(stabilities))) / max(stabilities[-1], 1)
+
+
 def _of_condensate(method: Any, model: Any, job: Job, levels: int | None) -> Symmetric:
     """The largest among the components. On a forest a disturbance dies out, so it is zero."""
     rungs, values = [], []
@@ -52,7 +57,7 @@ def _of_condensate(method: Any, model: Any, job: Job, levels: int | None) -> Sym
         is_ordered = rungs[-1].estimates["order_parameter"].value.any()
         checks, values = [settled(rungs[-1:])], [np.inf if is_ordered else values[-1]]
     elif len(values) > 1 or (method.tolerance and not levels):
-        rough = float(ladder.truncation(np.array(values))) / max(values[-1], 1)
+        rough = _roughness(values)
         checks = [
             ladder.truncation_check(
                 method, " of the stability", rungs[-1].ansatz.levels, rough, job.layout(1).cold
@@ -98,8 +103,7 @@ def _of_density(method: Any, request: Request, found: list[rivals.Rival], order:
         stability = functools.cache(lambda size: density_stabilities(uniform, size)[order])
 
         def roughness() -> float:
-            values = [stability(x.ansatz.levels) for x in uniform.ladder.reached]
-            return float(ladder.truncation(np.array(values))) / max(values[-1], 1)
+            return _roughness([stability(x.ansatz.levels) for x in uniform.ladder.reached])
 
         if method.tolerance and uniform.ladder.reached:
             job = uniform.job.plain()

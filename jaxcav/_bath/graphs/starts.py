@@ -31,8 +31,7 @@ class _Start(NamedTuple):
 
     @property
     def is_uniform(self) -> bool:
-        is_even = self.tilt is None or not np.ptp(self.tilt, axis=0).any()
-        return is_even and np.ptp(self.means, axis=0).max() < 1e-3
+        return np.ptp(self.means, axis=0).max() < 1e-3
 
 
 def is_hopeless(cell: Cell, means: Any) -> bool:
@@ -94,10 +93,8 @@ def jobs(
         return [(x.showing_sublattices(False), y) for x, y in jobs(twin, beta, job)]
     for k, start in enumerate(starts):
         is_uniform = whole.is_doubled and start.is_uniform and not has_spins
-        means, tilt = (
-            x[:1] if is_uniform and x is not None else x for x in (start.means, start.tilt)
-        )
+        means = start.means[:1] if is_uniform else start.means
         cell = Cell.of(model, beta, is_uniform, with_density)
-        own = dataclasses.replace(job, cell=cell, means=means, tilt=tilt, stage=f"start_{k}")
+        own = dataclasses.replace(job, cell=cell, means=means, tilt=start.tilt, stage=f"start_{k}")
         found.append((own, start.free_energy))
     return found

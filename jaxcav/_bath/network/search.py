@@ -117,8 +117,8 @@ def begin_tilted(network: Network, means: Any, tilt: Float[Any, "site state"]) -
     search = begin(network, means, None, False)
     if not search.messages:
         return search
-    network, free = network._replace(periods=search.periods), must_order(network, search)
-    end = engine(network).round_(network, search.messages, search.rounds, free, _ROUGH)
+    network, must = network._replace(periods=search.periods), must_order(network, search)
+    end = engine(network).round_(network, search.messages, search.rounds, must, _ROUGH)
     return search._replace(messages=end.messages)
 
 
