@@ -11,7 +11,7 @@ import numpy as np
 
 from .._version import __version__
 from .atomic import replacing
-from .records import KIND, decode, encode
+from .records import KIND, UnknownKind, decode, encode
 
 FORMAT, FORMAT_VERSION = "jaxcav", 2
 _HEADER = ("format", "format_version", "jaxcav_version", "call")
@@ -21,7 +21,7 @@ _WORTH_CHUNKS = 512  # bytes
 def _put(group: Any, record: dict[str, Any], compress: bool) -> None:
     for name, value in record.items():
         if isinstance(value, dict):
-            _put(group.create_group(name), value, compress)
+            _put(group.create_group(name, track_order=True), value, compress)
         elif not isinstance(value, np.ndarray):
             group.attrs[name] = value
         elif value.nbytes < _WORTH_CHUNKS:
@@ -86,6 +86,11 @@ def read(name: str, path: Path) -> tuple[Any, str]:
                 )
             record = _get(file)
         return decode({k: x for k, x in record.items() if k not in _HEADER}), record["call"]
+    except UnknownKind as error:
+        raise ValueError(
+            f"{name}={path} holds a {error}, which jaxcav {__version__} does not know. Upgrade "
+            "jaxcav."
+        ) from error
     except (OSError, KeyError, RuntimeError, TypeError, SyntaxError, OverflowError) as error:
         raise ValueError(
             f"{name}={path} is truncated or damaged ({error}). Unless another program is still "

@@ -21,6 +21,7 @@ from .._model.mixture import BoseMixture
 from .._results.estimate import Estimate, exact
 from .._results.solution import Distribution, Solution
 from .._support.placement import Platform
+from .clouds import Cloud, Fit
 
 Class = TypeVar("Class", bound=type)
 KIND = "kind"
@@ -38,6 +39,8 @@ _CLASSES: dict[str, type] = {
     "Estimate": Estimate,
     "Distribution": Distribution,
     "Solution": Solution,
+    "Cloud": Cloud,
+    "Fit": Fit,
 }
 _ADDED_LATER = {("Bath", "sites"), ("Bethe", "bipartite"), ("BoseHubbard", "V")}
 _NAMES: dict[type, str] = {cls: name for name, cls in _CLASSES.items()}
@@ -49,6 +52,10 @@ def stored(name: str) -> Callable[[Class], Class]:
         return cls
 
     return register
+
+
+class UnknownKind(Exception):
+    """A later release may add kinds to a format."""
 
 
 def _field_names(cls: Any) -> tuple[str, ...]:
@@ -107,6 +114,8 @@ def decode(record: Any) -> Any:
     parts = {name: decode(value) for name, value in record.items() if name != KIND}
     if kind == "dict":
         return parts
+    if kind not in _CLASSES:
+        raise UnknownKind(kind)
     cls = _CLASSES[kind]
     if cls is Solution and "device" in parts["diagnostics"]:
         parts["diagnostics"]["device"] = Platform(parts["diagnostics"]["device"])

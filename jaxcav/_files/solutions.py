@@ -1,14 +1,14 @@
-"""Writing and reading the file of a finished solution."""
+"""Writing and reading the file of a finished solution, or of another result."""
 
 import collections
 import hashlib
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 
-from .._results.solution import Solution
 from . import hdf5
 from .atomic import checked_path
 from .ranks import first_answer
@@ -16,7 +16,7 @@ from .ranks import first_answer
 _writes: collections.Counter[Path] = collections.Counter()
 
 
-def write_solution(path: Path, solution: Solution, call: str = "") -> None:
+def write_solution(path: Path, solution: Any, call: str = "") -> None:
     """Every process that asks writes, so none needs to know what the others do, or to wait."""
     hdf5.write(path, solution, call)
     if jax.process_count() > 1:
@@ -32,9 +32,9 @@ def write_solution(path: Path, solution: Solution, call: str = "") -> None:
             )
 
 
-def read_solution(path: str | os.PathLike) -> Solution:
+def read_solution(path: str | os.PathLike) -> Any:
     content, _ = hdf5.read("path", checked_path("path", path))
-    if not isinstance(content, Solution):
+    if isinstance(content, dict):
         raise ValueError(
             f"path={path} is the checkpoint of an unfinished run. Repeat the call of solve that "
             "wrote it, which goes on from there."
