@@ -1,40 +1,37 @@
 """The atomic limit in closed form, from which the searches start."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import minimum_filter1d
+from scipy.optimize import least_squares
 from scipy.special import softmax, xlogy
 
 import jaxcav as jc
 
-from ._isotherm import Levels, lobe_width
+from ._isotherm import Levels, filling_energies, largest_filling, lobe_width
 
 _GROUPS, _BISECTIONS = 150, 40
-# A cutoff that the model chooses goes no further, with room for the fluctuations.
-_MOST_CHOSEN = 32
 # The search for an image's mu goes this many lobes beyond the model's.
 LOBES_BEYOND = 3
-
-
-def largest_filling(model: jc.BoseHubbard) -> int:
-    return _MOST_CHOSEN if model._chooses_n_max else model.n_max
 
 
 def _fields(
     model: jc.BoseHubbard, mu: Float[np.ndarray, "..."], T: Float[np.ndarray, "..."], most: int
 ) -> Float[np.ndarray, "3 ..."]:
     """Density, parity and entropy. The neighbours are taken to hold as many as the site."""
-    n = np.arange(min(most, largest_filling(model)) + 1.0)
-    energies = model.U * n * (n - 1) / 2 + model.lattice.c * model.V * n**2 / 2
-    energies = energies + (0.0 if model.potential is None else model.potential[: len(n)])
+    energies = filling_energies(model, model.V)[: most + 1]
+    n = np.arange(len(energies))
     law = softmax((mu[..., None] * n - energies) / T[..., None], axis=-1)
     return np.array([law @ n, law @ (n % 2), -xlogy(law, law).sum(axis=-1)])
 
 
-def _groups(trap: Levels, *values: Levels) -> list[Levels]:
-    """The sizes of groups of like sites, and their means. They are smallest where the gas is."""
+def _groups(weights: Levels, trap: Levels, *values: Levels) -> list[Levels]:
+    """The weights of groups of like sites, and their means. They are smallest where the gas is."""
     order, starts = np.argsort(trap), np.unique(np.geomspace(1, len(trap), _GROUPS).astype(int)) - 1
-    sizes = np.diff(starts, append=len(trap))
-    return [sizes, *(np.add.reduceat(x[order], starts) / sizes for x in (trap, *values))]
+    total, *sums = (np.add.reduceat((weights * x)[order], starts) for x in (1.0, trap, *values))
+    return [total, *(x / total for x in sums)]
 
 
 def _scale(model: jc.BoseHubbard, trap: Levels) -> float:
@@ -47,7 +44,7 @@ def _filled(
     model: jc.BoseHubbard, trap: Levels, T: Float[np.ndarray, " row"], atoms: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """mu, and the entropy per atom, at each temperature."""
-    (sizes, levels), most = _groups(trap), largest_filling(model)
+    (sizes, levels), most = _groups(np.ones(len(trap)), trap), largest_filling(model)
     mu = np.full(len(T), float(model.mu))
     if atoms is not None:
         room = 40 * T + most * lobe_width(model) + 1e-9 * _scale(model, trap)
@@ -82,28 +79,44 @@ def temperature_for(
         )
     crossings = np.flatnonzero(np.diff(np.sign(reached - entropy)))
     if not len(crossings):
-        return float(np.hypot(T[np.argmin(abs(reached - entropy))], model.lattice.c * model.J / 3))
+        return float(np.hypot(T[0], model.lattice.c * model.J / 3))
     k = crossings[0]
     found = T[k] * (T[k + 1] / T[k]) ** ((entropy - reached[k]) / (reached[k + 1] - reached[k]))
     return float(np.hypot(found, model.lattice.c * model.J / 3))
 
 
-def best_match(
-    model: jc.BoseHubbard, images: dict[int, tuple[Levels, Levels]]
-) -> tuple[float, float]:
-    """mu and T, from all lobes. `images` holds the trap and the data by their place in `FIELDS`."""
-    trap = np.concatenate([x for x, _ in images.values()])
+def matches(
+    model: jc.BoseHubbard, images: dict[int, tuple[Levels, Levels, Levels]]
+) -> list[tuple[float, float, float]]:
+    """χ², mu and T of the best match in each lobe, the best first.
+
+    `images` holds the weights, the trap and the data, by their place in `FIELDS`.
+    """
+    trap = np.concatenate([x for _, x, _ in images.values()])
     scale, bottom = _scale(model, trap), trap.min()
     top = max(float(model.mu), bottom) + LOBES_BEYOND * scale
-    mu, T = np.linspace(bottom - scale, top, 160), scale * np.geomspace(0.008, 2, 16)
-    most = int((top - bottom) / scale) + 6
-    # Of two lobes that fit equally well, the model's own is taken.
-    misfit = 1e-9 * abs(mu - float(model.mu))[:, None] / scale * np.ones(len(T))
-    for field, image in images.items():
-        sizes, levels, data = _groups(*image)
-        found = _fields(model, mu[:, None, None] - levels, T[:, None], most)[field]
-        misfit += (found - data) ** 2 @ sizes
-    row, column = np.unravel_index(np.argmin(misfit), misfit.shape)
-    # Hopping blurs the steps as heat does.
-    heat = T[column] ** 2 - float(model.lattice.c * model.J / 4) ** 2
-    return float(mu[row]), float(np.sqrt(max(heat, T[column] ** 2 / 3)))
+    most, groups = int((top - bottom) / scale) + 6, {k: _groups(*x) for k, x in images.items()}
+
+    def residuals(place: Any, log_T: Any) -> Float[np.ndarray, "*point group"]:
+        mu, T = bottom + scale * np.expand_dims(place, -1), scale * np.exp(log_T)[..., None]
+        parts = (
+            (_fields(model, mu - levels, T, most)[field] - data) * np.sqrt(weights)
+            for field, (weights, levels, data) in groups.items()
+        )
+        return np.concatenate(list(parts), axis=-1)
+
+    places, log_T = np.linspace(-1, (top - bottom) / scale, 160), np.log(np.geomspace(0.008, 2, 16))
+    misfit = (residuals(places[:, None], log_T) ** 2).sum(axis=-1)
+    # Where χ² is flat, the model's own mu is taken.
+    least = misfit.min(axis=1) + 1e-6 * abs(places - (float(model.mu) - bottom) / scale)
+    step, found = places[1] - places[0], []
+    for k in np.flatnonzero(least == minimum_filter1d(least, 2 * int(0.5 / step) + 3)):
+        # The grid is too coarse to rank lobes that look alike.
+        start = np.array([places[k], log_T[np.argmin(misfit[k])]])
+        room = np.array([step, log_T[1] - log_T[0]])
+        best = least_squares(lambda x: residuals(*x), start, bounds=(start - room, start + room))
+        T = scale * np.exp(best.x[1])
+        # Hopping blurs the steps as heat does.
+        heat = max(T**2 - float(model.lattice.c * model.J / 4) ** 2, T**2 / 3)
+        found.append((2 * best.cost, float(bottom + scale * best.x[0]), float(np.sqrt(heat))))
+    return sorted(found)

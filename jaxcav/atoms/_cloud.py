@@ -1,11 +1,12 @@
 """A trapped gas in the local density approximation."""
 
+import contextlib
 import functools
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -14,6 +15,7 @@ from scipy.optimize import brentq
 
 import jaxcav as jc
 
+from .._files.clouds import Cloud
 from .._support.arrays import frozen
 from .._support.checks import (
     caller_level,
@@ -26,49 +28,19 @@ from .._support.linearised import first_order
 from .._support.precision import Scalar, float64, has_tracers, known
 from . import _atomic
 from ._equation import REACH, Equation, Surface
-from ._isotherm import FIELDS, Fields, Isotherm, Levels, WithLoops, isotherms, lobe_width
-from ._traps import Image, checked_gas, cut_off, steepness
+from ._isotherm import (
+    FIELDS,
+    Fields,
+    Isotherm,
+    Levels,
+    WithLoops,
+    isotherms,
+    largest_filling,
+    lobe_width,
+)
+from ._traps import checked_gas, cut_off, steepness
 
 _MOST_STEPS = 60
-
-
-class Cloud(eqx.Module):
-    """The result of `cloud`. Its arrays have the shape of the trap.
-
-    Attributes:
-        mu: The chemical potential, from which the trap is taken off.
-        beta: The inverse temperature.
-        atoms: The sum of the density.
-        density: ⟨n⟩.
-        parity: The chance of an odd n, which is what a microscope sees.
-        variance: ⟨n²⟩ - ⟨n⟩².
-        entropy: Of each site, in units of Boltzmann's constant.
-        trap: The energy of each site.
-        warnings: Why the result cannot be trusted, if it cannot.
-    """
-
-    mu: Scalar
-    beta: Scalar
-    atoms: Scalar
-    density: Float[Any, "*site"]
-    parity: Float[Any, "*site"]
-    variance: Float[Any, "*site"]
-    entropy: Float[Any, "*site"]
-    trap: Float[Any, "*site"]
-    warnings: tuple[str, ...] = eqx.field(static=True)
-
-    @property
-    def converged(self) -> bool:
-        return not self.warnings
-
-    def __repr__(self) -> str:
-        numbers = known(
-            (self.atoms, self.mu, self.beta, self.entropy.sum() / (self.atoms + 1e-300))
-        )
-        if numbers is None or np.ndim(self.mu):
-            return f"Cloud of shape {self.trap.shape}"
-        line = "{:.6g} atoms at mu={:.6g} and beta={:.6g}, with an entropy of {:.4g} each"
-        return "\n".join([line.format(*numbers), *(f"Warning: {x}" for x in self.warnings)])
 
 
 def warn(complaints: tuple[str, ...]) -> None:
@@ -89,16 +61,17 @@ def assembled(mu: Any, beta: Any, fields: Any, trap: Any, complaints: list[str])
 class _Totals:
     """Sums over the sites, of which those of nearly the same energy count as one."""
 
-    def __init__(self, model: jc.BoseHubbard, trap: Image) -> None:
+    def __init__(self, model: jc.BoseHubbard, trap: Levels) -> None:
         self.width = lobe_width(model) or float(np.ptp(trap)) or 1.0
-        rounded = np.round(trap.ravel() / (1e-4 * self.width))
+        rounded = np.round(trap / (1e-4 * self.width))
         _, group, self.sizes = np.unique(rounded, return_inverse=True, return_counts=True)
-        self.levels = np.bincount(group, trap.ravel()) / self.sizes
+        self.levels = np.bincount(group, trap) / self.sizes
 
     def __call__(self, gas: Callable[[Levels], Any], mu: float) -> Float[np.ndarray, " field"]:
         return self.sizes @ in_range(gas(mu - self.levels)[0])
 
     def mu_for(self, gas: Callable[[Levels], Any], atoms: float, mu: float) -> float:
+        @functools.cache  # the splines change a little as they grow
         def excess(x: float) -> float:
             return self(gas, x)[0] - atoms
 
@@ -111,29 +84,42 @@ class _Totals:
 
 
 def _at_entropy(
-    equation: Equation, trap: Image, entropy: float, atoms: float | None
+    equation: Equation, totals: _Totals, trap: Levels, entropy: float, atoms: float | None
 ) -> tuple[float, float]:
-    model, totals = equation.model, _Totals(equation.model, trap)
+    model = equation.model
+
+    def excess(surface: Surface, mu: float, log_beta: float) -> tuple[float, float]:
+        """Of the entropy of an atom, and the mu that goes with it."""
+
+        def gas(x: Levels) -> Any:
+            return surface(x, log_beta)
+
+        mu = mu if atoms is None else totals.mu_for(gas, atoms, mu)
+        number, *_, total = totals(gas, mu)
+        return total / max(number, 1e-300) - entropy, mu
 
     def improve(surface: Surface, mu: float, centre: float) -> tuple[float, float]:
-        @functools.cache
-        def at(log_beta: float) -> tuple[float, float]:
-            def gas(x: Levels) -> Any:
-                return surface(x, log_beta)
+        at = functools.cache(functools.partial(excess, surface, mu))
+        # Cooling lowers the entropy of an atom, unless it drives atoms out.
+        rises = atoms is None and at(centre + 1e-3)[0] - at(centre)[0] > 1e-6 * entropy
+        towards, root = 1.0 if rises == (at(centre)[0] < 0) else -1.0, centre
+        # Far out, the parabola of a dilute gas may have no mu that holds the atoms.
+        with contextlib.suppress(ValueError):
+            for end in centre + towards * REACH / 4.0 ** np.arange(5, -1, -1):
+                if at(centre)[0] * at(end)[0] <= 0:
+                    root = float(brentq(lambda x: at(x)[0], centre, end, xtol=1e-10))  # pyright: ignore
+                    break
+                root = end
+        # A transition misleads the parabola, which must not leave isotherms that enclose the goal.
+        signs = {x: excess(equation.around(x), mu, x)[0] > 0 for x in sorted(equation.on_tree)}
+        spans = [(a, b) for a, b in itertools.pairwise(signs) if signs[a] != signs[b]]
+        if spans and not any(a <= root <= b for a, b in spans):
+            root = min(np.mean(spans, axis=1), key=lambda x: abs(x - centre))
+            return excess(equation.around(root), mu, root)[1], root
+        return at(root)[1], root
 
-            tuned = mu if atoms is None else totals.mu_for(gas, atoms, mu)
-            number, *_, total = totals(gas, tuned)
-            return tuned, total / max(number, 1e-300) - entropy
-
-        towards = -np.sign(at(centre)[1] * (at(centre + 1e-3)[1] - at(centre)[1])) or 1.0
-        for step in towards * REACH * np.array([0.25, 0.5, 1.0]):
-            if at(centre)[1] * at(centre + step)[1] <= 0:
-                root = float(brentq(lambda x: at(x)[1], centre, centre + step, xtol=1e-10))  # pyright: ignore
-                return at(root)[0], root
-        return at(centre + towards * REACH)[0], centre + towards * REACH
-
-    T = _atomic.temperature_for(model, trap.ravel(), entropy, atoms)
-    mu = float(model.mu) if atoms is None else _atomic.mu_for(model, trap.ravel(), 1 / T, atoms)
+    T = _atomic.temperature_for(model, trap, entropy, atoms)
+    mu = float(model.mu) if atoms is None else _atomic.mu_for(model, trap, 1 / T, atoms)
     mu, log_beta, is_settled = equation.search(improve, mu, -np.log(T))
     number, *_, total = totals(lambda x: equation.around(log_beta)(x, log_beta), mu)
     if not is_settled or abs(total - entropy * number) > 1e-3 * total:
@@ -165,7 +151,7 @@ def _with_derivatives(
     by_beta, change = slopes.get("beta", 0 * fields), jnp.zeros(fields.shape)
     for name in names:
         change += jnp.tensordot(slopes[name], moved[name], moved[name].ndim)
-    change -= by_mu * jnp.reshape(moved.get("trap", 0.0), (-1, 1))
+    change -= by_mu * jnp.where(np.isfinite(trap), moved.get("trap", 0.0), 0.0).reshape(-1, 1)
 
     # Two linear conditions fix the changes of mu and beta: each is given, or else its total is.
     totals, own = np.stack([by_mu.sum(axis=0), by_beta.sum(axis=0)], axis=1), change.sum(axis=0)
@@ -184,7 +170,7 @@ def _with_derivatives(
 
 
 def _checked_totals(model: jc.BoseHubbard, sites: int, entropy: Any, atoms: Any) -> None:
-    most = _atomic.largest_filling(model)
+    most = largest_filling(model)
     if atoms is not None and not 0 < atoms < most * sites:
         raise ValueError(
             f"atoms={atoms:g} cannot be reached: it must lie between 0 and the {most * sites} that "
@@ -214,7 +200,7 @@ def cloud(
     Args:
         model: A `BoseHubbard` on `Bethe(c)` or a real lattice.
         method: One without noise, such as `Bath(levels=3)`.
-        trap: The energy of each site. Its axes are taken as directions in space.
+        trap: The energy of each site, and inf in a wall. Its axes are taken as directions in space.
         beta: The inverse temperature.
         entropy: In place of `beta`: per atom, in units of Boltzmann's constant.
         atoms: The number of atoms, to which mu is then tuned.
@@ -233,12 +219,14 @@ def cloud(
     plain: Any = known((model, given["trap"], beta, entropy, atoms))
     model, energies, cold, entropy, number = plain
     entropy, number = (None if x is None else float(x) for x in (entropy, number))
-    _checked_totals(model, energies.size, entropy, number)
+    inside = energies[np.isfinite(energies)]
+    _checked_totals(model, inside.size, entropy, number)
     tolerance = positive_number("tolerance", tolerance)
     with float64(given), isotherms(method, progress) as new:
         if entropy:
-            equation = Equation(new, model, tolerance)
-            mu, log_beta = _at_entropy(equation, energies, entropy, number)
+            totals = _Totals(model, inside)
+            equation = Equation(new, model, tolerance, totals.levels)
+            mu, log_beta = _at_entropy(equation, totals, inside, entropy, number)
             fields, by_mu, _ = equation.around(log_beta)(mu - energies.ravel(), log_beta)
             isotherm, cold = equation.nearest(log_beta), np.exp(log_beta)
             if has_tracers(given):  # the slopes belong to this very temperature
@@ -248,8 +236,8 @@ def cloud(
             cold = np.inf if cold is None else float(cold)
             isotherm, mu = new(model, cold, tolerance), float(model.mu)
             if number is not None:
-                start = _atomic.mu_for(model, energies.ravel(), cold, number)
-                mu = _Totals(model, energies).mu_for(isotherm, number, start)
+                start = _atomic.mu_for(model, inside, cold, number)
+                mu = _Totals(model, inside).mu_for(isotherm, number, start)
             fields, by_mu = isotherm(mu - energies.ravel())
         fields = in_range(fields)
         density = fields[:, 0].reshape(energies.shape)

@@ -1,7 +1,7 @@
 """The temperature and the chemical potential of an image, by least squares."""
 
-import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,59 +11,22 @@ from scipy.stats import chi2
 
 import jaxcav as jc
 
-from .._support.checks import real_array, suggests_keywords
+from .._files.clouds import Fit
+from .._support.checks import suggests_keywords
 from .._support.precision import has_tracers
 from . import _atomic
-from ._cloud import Cloud, assembled, in_range, warn
+from ._cloud import assembled, in_range, warn
 from ._equation import REACH, Equation, Surface
-from ._isotherm import FIELDS, isotherms, lobe_width
-from ._traps import Image, checked_gas, steepness
+from ._isotherm import FIELDS, isotherms, largest_filling, lobe_width
+from ._traps import Image, by_name, checked_gas, steepness
 
 # Of ln(beta): the error up to which it is surely fixed, and that beyond which it is not.
 _SHARP, _VAGUE = 0.04, 0.25
-# A gas this much colder must fit worse by so much in χ².
+# A gas this much colder, and any other lobe, must fit worse by so much in χ².
 _COLDER, _DISTINCT = 3.0, 9.0
 _UNLIKELY = 1e-3
 # In errors: how far noise can take a value out of its range.
 _STRAY = 6.0
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit:
-    """The result of `fit`.
-
-    Attributes:
-        beta: The inverse temperature, with its standard error.
-        mu: The chemical potential, with its standard error.
-        covariance: Of `beta` and `mu`, in that order.
-        chi_squared: The sum of the squared residuals over their errors.
-        degrees_of_freedom: The number of values, less two.
-        cloud: The fitted gas.
-        data: The images that were fitted, by name.
-        error: Their errors.
-        warnings: Why the result cannot be trusted, if it cannot.
-    """
-
-    beta: jc.Estimate
-    mu: jc.Estimate
-    covariance: Float[np.ndarray, "2 2"]
-    chi_squared: float
-    degrees_of_freedom: int
-    cloud: Cloud
-    data: dict[str, Image]
-    error: Image
-    warnings: tuple[str, ...]
-
-    @property
-    def converged(self) -> bool:
-        return not self.warnings
-
-    def __repr__(self) -> str:
-        line = (
-            f"beta={self.beta}, T={1 / self.beta}, mu={self.mu}, "
-            f"χ²={self.chi_squared:.1f} for {self.degrees_of_freedom} degrees of freedom"
-        )
-        return "\n".join([line, *(f"Warning: {x}" for x in self.warnings)])
 
 
 def _image(name: str, values: Any, shape: tuple[int, ...], may_be_one: bool = False) -> Image:
@@ -77,7 +40,6 @@ def _image(name: str, values: Any, shape: tuple[int, ...], may_be_one: bool = Fa
             f"{name} has shape {image.shape}, and trap {shape}. Pass one value for each site: "
             "average over the shots first, and put NaN where a site is to be left out."
         )
-    real_array(name, np.where(np.isnan(image), 0.0, image), ndim=None)
     return np.broadcast_to(image, shape)
 
 
@@ -103,15 +65,21 @@ class _Misfit:
 
     def __init__(self, trap: Image, data: dict[str, Image], error: Image, width: float) -> None:
         used = {FIELDS.index(name): ~np.isnan(x) for name, x in data.items()}
-        self.images = {k: (trap[x], data[FIELDS[k]][x]) for k, x in used.items() if x.any()}
-        self.width, self.count = width, sum(int(x.sum()) for x in used.values())
-        if self.count < 3:
-            raise ValueError(
-                f"The data have {self.count} values that are not NaN. Pass at least 3."
-            )
         self.fields = np.concatenate([np.full(x.sum(), k) for k, x in used.items()])
-        self.trap, self.data = map(np.concatenate, zip(*self.images.values(), strict=True))
-        self.error = np.concatenate([error[x] for x in used.values()])
+        self.trap, self.error = (
+            np.concatenate([y[x] for x in used.values()]) for y in (trap, error)
+        )
+        self.data = np.concatenate([data[FIELDS[k]][x] for k, x in used.items()])
+        self.width, self.count = width, len(self.data)
+        inside = {k: x & np.isfinite(trap) for k, x in used.items()}
+        self.images = {
+            k: (error[x] ** -2, trap[x], data[FIELDS[k]][x]) for k, x in inside.items() if x.any()
+        }
+        if (count := np.isfinite(self.trap).sum()) < 3:
+            raise ValueError(
+                f"The data have {count} values that are not NaN, left out or in a wall. Pass at "
+                "least 3."
+            )
 
     def __call__(
         self, surface: Surface, mu: float, log_beta: float
@@ -149,6 +117,30 @@ class _Misfit:
         return free[0], free[1]
 
 
+class _Minimum(NamedTuple):
+    chi_squared: float
+    mu: float
+    log_beta: float
+    is_settled: bool
+    jacobian: Float[np.ndarray, "value 2"]
+    equation: Equation
+
+
+def _minima(model: jc.BoseHubbard, misfit: _Misfit, new: Callable[[], Equation]) -> list[_Minimum]:
+    """One for each lobe that the atomic limit cannot rule out. Lobes of one parity look alike."""
+    starts, found = _atomic.matches(model, misfit.images), []
+    for rough, mu, T in starts:
+        # Noise, a poor fit and the error of that limit cannot together put a lobe twice as far.
+        if found and rough > 4 * (starts[0][0] + min(x.chi_squared for x in found) + _DISTINCT):
+            break
+        equation = new()
+        mu, log_beta, is_settled = equation.search(misfit.improve, mu, -np.log(T))
+        residuals, jacobian = misfit(equation.around(log_beta), mu, log_beta)
+        chi_squared = float(residuals @ residuals)
+        found.append(_Minimum(chi_squared, mu, log_beta, is_settled, jacobian, equation))
+    return sorted(found, key=lambda x: x.chi_squared)
+
+
 def _fits_colder(equation: Equation, misfit: _Misfit, mu: float, beta: float) -> float:
     """By how much χ² rises in a much colder gas. The slope at the minimum cannot tell that."""
 
@@ -178,16 +170,17 @@ def fit(
 ) -> Fit:
     """The beta and mu at which `cloud` is nearest to an image.
 
-    It warns if the data cannot fix the temperature, or if the model does not fit them.
+    It warns if the data cannot fix the temperature or the lobe, or if the model does not fit them.
+    DataArrays are matched by their dimensions and coordinates.
 
     Args:
         model: Gives J and U. The search for mu covers all lobes up to three above the model's.
         method: One without noise, such as `Bath(levels=3)`.
-        trap: The energy of each site.
+        trap: The energy of each site, and inf in a wall.
         parity: The share of the shots in which each site was bright. NaN leaves a site out.
         density: The mean number on each site, in place of `parity` or beside it.
         error: The standard error of those values: one, or one for each site. They are taken as
-            independent.
+            independent, and inf leaves a site out.
         progress: As in `solve`.
     """
     if has_tracers((model, trap, parity, density, error)):
@@ -196,26 +189,32 @@ def fit(
     given = {name: x for name, x in (("parity", parity), ("density", density)) if x is not None}
     if not given:
         raise TypeError("Pass an image as parity or as density.")
-    data = {name: _image(name, x, energies.shape) for name, x in given.items()}
-    errors, width = _image("error", error, energies.shape, True), lobe_width(model)
+    images = by_name(trap=trap, **given, error=error)
+    errors, width = _image("error", images["error"], energies.shape, True), lobe_width(model)
+    data = {
+        name: np.where(errors == np.inf, np.nan, _image(name, images[name], energies.shape))
+        for name in given
+    }
     lobes = (
         max(float(model.mu) - energies.min(), 0.0) / (float(model.U) or np.inf)
         + _atomic.LOBES_BEYOND
         + 2
     )
     for name, image in data.items():
-        most = min(_atomic.largest_filling(model), np.ceil(lobes)) if name == "density" else 1
+        most = min(largest_filling(model), np.ceil(lobes)) if name == "density" else 1
         _require_probabilities(name, image, errors, most)
     misfit = _Misfit(energies, data, errors, width)
 
     # The interpolation's errors are alike on neighbouring sites, so they do not average out.
     tolerance = np.clip(0.5 * np.median(misfit.error) / np.sqrt(misfit.count), 1e-4, 2e-3)
     with isotherms(method, progress) as new:
-        equation = Equation(new, model, tolerance)
-        mu, T = _atomic.best_match(model, misfit.images)
-        mu, log_beta, is_settled = equation.search(misfit.improve, mu, -np.log(T))
+        levels = np.unique(energies)
+        minima = _minima(model, misfit, lambda: Equation(new, model, tolerance, levels, True))
+        # Interpolation moves χ² by up to one. Of lobes that tie, the model's own is taken.
+        ties = [x for x in minima if x.chi_squared <= minima[0].chi_squared + 1]
+        best = min(ties, key=lambda x: abs(x.mu - float(model.mu)))
+        chi_squared, mu, log_beta, is_settled, jacobian, equation = best
         surface, beta = equation.around(log_beta), float(np.exp(log_beta))
-        residuals, jacobian = misfit(surface, mu, log_beta)
         scales = np.array([width + 1 / beta, 1.0])
         curvature = (jacobian * scales).T @ (jacobian * scales)
         covariance = np.linalg.inv(curvature + 1e-12 * (1 + curvature.trace()) * np.eye(2))
@@ -227,7 +226,16 @@ def fit(
         complaints = equation.nearest(log_beta).complaints(mu - misfit.trap)
     complaints += steepness(float(model.J), beta, energies, fields[:, 0].reshape(energies.shape))
     found = assembled(np.float64(mu), np.float64(beta), fields, energies, complaints)
-    chi_squared, freedom = float(residuals @ residuals), misfit.count - 2
+    units, freedom = np.array([beta, scales[0]]), misfit.count - 2
+    covariance = covariance[::-1, ::-1] * np.outer(units, units)
+    # Two starts can end in one minimum.
+    rival = next((x for x in minima if (x.mu - mu) ** 2 > _DISTINCT * covariance[1, 1]), None)
+    if rival is not None and rival.chi_squared < chi_squared + _DISTINCT:
+        complaints.append(
+            f"The data cannot fix the lobe: χ² is {chi_squared:.1f} at mu={mu:.4g}, and "
+            f"{rival.chi_squared:.1f} at mu={rival.mu:.4g}. Include more of the empty sites around "
+            "the cloud, pass density too, or lower error with more shots."
+        )
     if not is_fixed:
         complaints.append(
             f"The data cannot fix the temperature: others far from beta={beta:.3g} fit about as "
@@ -238,8 +246,6 @@ def fit(
             f"The model does not fit: χ² is {chi_squared:.0f} for {freedom} degrees of freedom, so "
             "the errors of beta and mu mean little. Check J, U, trap and error."
         )
-    units = np.array([beta, scales[0]])
-    covariance = covariance[::-1, ::-1] * np.outer(units, units)
     estimates = map(jc.Estimate, np.array([beta, mu]), np.sqrt(covariance.diagonal()))
     warn(tuple(complaints))
     return Fit(*estimates, covariance, chi_squared, freedom, found, data, errors, tuple(complaints))  # pyright: ignore

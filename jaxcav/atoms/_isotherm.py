@@ -20,12 +20,25 @@ from ._pieces import Pieces
 FIELDS = ("density", "parity", "variance", "entropy")
 Levels = Float[np.ndarray, " site"]
 Fields = Float[np.ndarray, "site field"]
-# Of cJ + T: the narrowest interval, and that beside a solution which has not converged.
-_FINEST, _FINEST_IN_DOUBT = 0.004, 0.1
+# Of cJ + T: the narrowest interval, and how much wider beside a solution that has not converged.
+_FINEST, _IN_DOUBT = 0.004, 0.1
 _FIRST_NODES, _MOST_NODES = 24, 600
 _FIRST_SPACING = 1 / 6  # of a lobe
 # Of the variance: how much a bath that is not stationary can jump from one mu to the next.
 _UNSTEADY = 5e-3
+# A cutoff that the model chooses goes no further, with room for the fluctuations.
+_MOST_CHOSEN = 32
+
+
+def largest_filling(model: jc.BoseHubbard) -> int:
+    return _MOST_CHOSEN if model._chooses_n_max else model.n_max
+
+
+def filling_energies(model: jc.BoseHubbard, V: Any) -> Float[np.ndarray, " level"]:
+    """Of a site at mu = 0, without hopping, and with neighbours that hold as many as it does."""
+    n = np.arange(largest_filling(model) + 1.0)
+    energies = model.U * n * (n - 1) / 2 + model.lattice.c * V * n**2 / 2
+    return energies + (0.0 if model.potential is None else model.potential - model.potential[0])
 
 
 def lobe_width(model: jc.BoseHubbard) -> float:
@@ -48,7 +61,6 @@ class Node(NamedTuple):
     """`roughness` is the method's own estimate of its error, which no grid need be finer than."""
 
     fields: Float[np.ndarray, " field"]
-    density: float
     phase: tuple
     roughness: float
     n_max: int
@@ -71,10 +83,14 @@ class Isotherm:
 
     def __post_init__(self) -> None:
         model = self.model
-        shift = 0.0 if model.potential is None else float(model.potential[1] - model.potential[0])
         self.band, self.T = float(model.lattice.c * model.J), 1 / self.beta
-        self.bottom, self.width = shift - self.band, lobe_width(model) + self.T or 1.0
-        self.covered = np.inf, -np.inf
+        self.width = lobe_width(model) + self.T or 1.0
+        self.finest = _FINEST * (self.band + self.T) + 1e-6 * self.width
+        # No boson is bound more deeply, even where an attraction fills the lattice all at once.
+        energies = filling_energies(model, min(model.V, 0.0))
+        self.bottom = float(np.min(energies[1:] / np.arange(1, len(energies)))) - self.band
+        # The lowest mu that `solve` has refused, as it does where an ideal gas has no bound.
+        self.ceiling, self.covered = np.inf, (np.inf, -np.inf)
 
     def _solve(self, beta: Any = None, **changes: Any) -> jc.Solution:
         with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
@@ -111,7 +127,6 @@ class Isotherm:
             roughness += _UNSTEADY * fields[2] * (not record.get("stationary", True))
             self.nodes[mu] = Node(
                 self._tabulated(found),
-                fields[0],
                 phase,
                 roughness,
                 found.model.n_max,
@@ -121,7 +136,7 @@ class Isotherm:
 
     def _envelope(self, mu: Levels) -> Levels:
         """What the fields are divided by, so that a dilute gas keeps its relative accuracy."""
-        return expit(self.beta * (mu - self.bottom)) if self.T else np.ones(np.shape(mu))
+        return expit(self.beta * (mu - self.bottom)) if self.T else 1.0 * np.isfinite(mu)
 
     def _scaled(self, x: Levels, table: Any) -> Fields:
         return np.asarray(table) / np.maximum(self._envelope(x), 1e-280)[:, None]
@@ -138,17 +153,28 @@ class Isotherm:
         last = int(np.ceil(high / step - 0.3))
         first = min(int(np.floor(max(low, tail) / step - 0.3)), last - 1)
         places = step * (np.arange(first, last + 1) + 0.3)
-        fullest = max(
-            self._add(float(mu)).density
-            for mu in {tail if low < tail > places[0] else places[0], *places[1:]}
+        for mu in tail if low < tail > places[0] else places[0], *places[1:]:
+            self._try(float(mu))
+        while (top := max(self.nodes, default=tail)) < min(high, self.ceiling - self.finest):
+            self._try((top + self.ceiling) / 2)
+        # Trouble above every site is no reason to doubt them.
+        if not self.nodes or (high < top and self.nodes[top].complaints):
+            self._add(high)
+        self.covered = (
+            -np.inf if low < min(self.nodes) else min(self.nodes),
+            self.ceiling if top < high else top,
         )
-        # An attraction can fill the lattice from below the band.
-        while (mu := min(self.nodes)) > low and self.nodes[mu].density > 20 * np.exp(
-            -self.tail
-        ) * fullest + 1e-12:
-            self._add(mu - step)
-        self.covered = -np.inf if low < min(self.nodes) else min(self.nodes), max(self.nodes)
         self._refine()
+
+    def _try(self, mu: float) -> None:
+        """A node or a search may go beyond the sites, so a refusal counts only in `complaints`."""
+        try:
+            if mu < self.ceiling:
+                self._add(mu)
+        except ValueError:
+            if mu < max(self.nodes, default=-np.inf):
+                raise
+            self.ceiling = mu
 
     def _slack(self, roughness: Float[np.ndarray, " node"]) -> Float[np.ndarray, " interval"]:
         return maximum_filter1d(roughness, 4)[1:]  # a spline rings beside a rough node
@@ -156,9 +182,13 @@ class Isotherm:
     def _refine(self) -> None:
         while True:
             x = np.array(sorted(self.nodes))
-            fields, _, phases, roughness, _, complaints = zip(
+            fields, phases, roughness, _, complaints = zip(
                 *(self.nodes[mu] for mu in x), strict=True
             )
+            # A spline would ring beside a jump, as where a gas condenses to a liquid.
+            rises = np.pad(abs(np.diff(np.array(fields)[:, 0]) / np.diff(x)), 1)
+            jumps = (np.diff(x) <= self.finest) & (rises[1:-1] > 2 * (rises[:-2] + rises[2:]))
+            phases = list(zip(phases, np.cumsum([0, *jumps]), strict=True))
             self.pieces = Pieces(x, self._scaled(x, fields), phases)
             middles, envelope = (x[1:] + x[:-1]) / 2, self._envelope(x[1:])
             errors = self.pieces.errors * envelope
@@ -167,14 +197,14 @@ class Isotherm:
             in_doubt = np.array(
                 [bool(a or b) for a, b in zip(complaints[1:], complaints[:-1], strict=True)]
             )
-            finest = np.where(in_doubt, _FINEST_IN_DOUBT, _FINEST) * (self.band + self.T)
-            is_wanted = (errors > allowed) & (np.diff(x) > finest + 1e-6 * self.width)
+            finest = self.finest + in_doubt * _IN_DOUBT * (self.band + self.T)
+            is_wanted = (errors > allowed) & (np.diff(x) > finest)
             self.is_resolved = not is_wanted.any()
             if self.is_resolved or len(x) > _MOST_NODES:
                 return
             # The worst intervals first, since they spoil the estimates of their neighbours.
             excess = np.where(is_wanted, errors / np.maximum(allowed, 1e-300), 0.0)
-            for mu in middles[excess > excess.max() / 4]:
+            for mu in middles[excess >= excess.max() / 4]:
                 self._add(float(mu))
 
     def tighten(self, tolerance: float) -> bool:
@@ -184,13 +214,20 @@ class Isotherm:
             self._refine()
         return len(self.nodes) > count
 
+    @property
+    def roughness(self) -> float:
+        return float(np.mean([node.roughness for node in self.nodes.values()]))
+
     def __call__(self, mu: Levels) -> tuple[Fields, Fields]:
-        """The fields, and their slopes in mu."""
-        self._cover(float(mu.min()), float(mu.max()))
+        """The fields, and their slopes in mu. In a wall mu is -inf, and they vanish."""
+        self._cover(float(mu[mu > -np.inf].min()), min(float(mu.max()), self.ceiling))
+        # A search may stray above the ceiling, from where a straight line leads it back.
+        mu, beyond = np.minimum(mu, self.ceiling), np.maximum(mu - self.ceiling, 0.0)
         envelope = self._envelope(mu)[:, None]
         fields = self.pieces(mu) * envelope
         growth = self.beta * (1 - envelope) if self.T else 0.0
-        return fields, self.pieces(mu, 1) * envelope + growth * fields
+        slopes = self.pieces(mu, 1) * envelope + growth * fields
+        return fields + slopes * beyond[:, None], slopes
 
     def slopes(
         self, mu: Levels, names: list[str]
@@ -211,7 +248,9 @@ class Isotherm:
         return found
 
     def complaints(self, mu: Levels) -> list[str]:
-        x = self.pieces.x
+        x, mu = self.pieces.x, mu[mu > -np.inf]
+        if mu.max() > x[-1]:
+            self._solve(mu=mu.max())  # which says why it is refused
         texts = [self.nodes[node].complaints for node in x]
         failed, above = np.array([bool(text) for text in texts]), np.searchsorted(x, mu)
         beside = np.clip([above - 1, above], 0, len(x) - 1)
@@ -239,7 +278,7 @@ class Loops(Isotherm):
         return np.minimum(roughness[1:], roughness[:-1])
 
     def _tabulated(self, solution: jc.Solution) -> Float[Any, " field"]:
-        model = dataclasses.replace(solution.model, lattice=jc.Bethe(self.model.lattice.c))
+        model = dataclasses.replace(solution.model, lattice=on_tree(self.model).lattice)
         with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
             tree = jc.solve(model, self.method, beta=solution.beta, progress=False)
         return fields_of(solution) - fields_of(tree)
@@ -263,8 +302,11 @@ class WithLoops(NamedTuple):
 
 
 def on_tree(model: jc.BoseHubbard) -> jc.BoseHubbard:
-    is_tree = isinstance(model.lattice, jc.Bethe)
-    return model if is_tree else dataclasses.replace(model, lattice=jc.Bethe(model.lattice.c))
+    """Without the loops, but with the sublattices that a V brings out."""
+    if isinstance(lattice := model.lattice, jc.Bethe):
+        return model
+    tree = jc.Bethe(lattice.c, bipartite=lattice._is_bipartite and bool(model.V))
+    return dataclasses.replace(model, lattice=tree)
 
 
 @contextlib.contextmanager

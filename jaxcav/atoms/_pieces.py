@@ -41,7 +41,9 @@ class Pieces:
             return abs(self.splines[k](where) - others[k](where)).max(axis=-1)
 
         for k, part in enumerate(self.parts):
-            self.errors[part.start : part.stop - 1] = doubt(k, (x[part][1:] + x[part][:-1]) / 2)
+            # In the middle of a steep step all splines agree, so that alone would hide it.
+            probes = x[part][:-1] + np.outer([0.25, 0.5, 0.75], np.diff(x[part]))
+            self.errors[part.start : part.stop - 1] = doubt(k, probes).max(axis=0)
         self.kinks = np.zeros(len(breaks))
         for k, first in enumerate(breaks):
             between = np.linspace(x[first - 1], x[first], _SEARCHED)

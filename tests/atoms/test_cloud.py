@@ -1,11 +1,13 @@
 """Trapped clouds, against closed forms and against solving each site."""
 
 import dataclasses
+import warnings
 
 import jax
 import numpy as np
 import pytest
-from scipy.special import softmax, xlogy
+from scipy.optimize import brentq
+from scipy.special import entr, expit, softmax, xlogy
 
 import jaxcav as jc
 
@@ -65,6 +67,74 @@ def test_atoms_and_entropy_give_back_mu_and_beta(unit):
     assert found.atoms == pytest.approx(given.atoms, rel=1e-6)
 
 
+@pytest.mark.parametrize("totals", [{"entropy": 0.25, "atoms": 700}, {"entropy": 0.5}], ids=str)
+def test_an_entropy_leaves_the_edges_of_the_lobes_sharp(totals):
+    model = dataclasses.replace(MODEL, J=0.05, mu=0.5)
+    found = jc.atoms.cloud(model, FIELD, TRAP, **totals)
+    assert found.entropy.sum() / found.atoms == pytest.approx(totals["entropy"], rel=1e-6)
+    for x, site in zip(*np.unique(TRAP[:, 10:21], return_index=True), strict=True):
+        alone = jc.solve(dataclasses.replace(model, mu=found.mu - x), FIELD, beta=found.beta)
+        fields = [getattr(found, name)[:, 10:21].flat[site] for name in NAMES]
+        exact = moments(alone.occupation.value, alone.entropy.value)
+        np.testing.assert_allclose(fields, exact, atol=1.5e-4)
+
+
+@pytest.mark.parametrize("entropy", [0.5, pytest.param(1.37, marks=pytest.mark.slow)])
+def test_the_entropy_of_a_checkerboard(entropy):
+    """It is the Ising magnet m = tanh(βm), which melts at an entropy of 1.386 an atom."""
+    model = jc.BoseHubbard(jc.Square(), J=0.1, V=1.0, mu=2.0, n_max=1)
+    found = jc.atoms.cloud(model, FIELD, np.zeros((10, 10)), entropy=entropy, atoms=50)
+    m = brentq(lambda m: 2 * (entr((1 + m) / 2) + entr((1 - m) / 2)) - entropy, 0, 1)
+    assert found.beta == pytest.approx(np.arctanh(m) / m, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The trap is too steep", "ignore:The array cuts")
+@pytest.mark.parametrize("beta", [5.0, 500.0, np.inf])
+def test_an_attraction_fills_the_lattice_from_below_the_band(beta):
+    model = jc.BoseHubbard(jc.Bethe(4), J=0.1, V=-1.0, mu=-1.9, n_max=1)
+    trap = np.array([0.0, 0.05, 0.096, 0.104, 0.15, 0.4])
+    exact = 1.0 * (trap < 0.1)
+    for _ in range(20):
+        exact = expit(beta * (-1.9 - trap + 4 * exact))
+    for count in 1, len(trap):
+        found = jc.atoms.cloud(model, FIELD, trap[:count], beta=beta)
+        np.testing.assert_allclose(found.density, exact[:count], atol=1e-4)
+
+
+def test_an_ideal_gas_just_below_its_band():
+    model, trap = jc.BoseHubbard(jc.Bethe(4), J=1.0, U=0.0, mu=-4.3), np.array([0.0, 0.2])
+    exact = 1 / np.expm1(4.3 + trap)
+    for n_max, atoms in (None, None), (None, exact.sum()), (6, None):
+        gas = dataclasses.replace(model, n_max=n_max)
+        found = jc.atoms.cloud(gas, FIELD, trap, beta=1.0, atoms=atoms)
+        np.testing.assert_allclose(found.density, exact, rtol=1e-3)
+    with pytest.raises(ValueError, match="no bound"):
+        jc.atoms.cloud(model, FIELD, trap, beta=1.0, atoms=20)
+
+
+@pytest.mark.parametrize(
+    "fixed", [{"beta": np.inf}, {"beta": 9.0}, {"entropy": 0.3, "atoms": 150}], ids=str
+)
+@pytest.mark.parametrize("curvature", [0.0, 1.0])
+def test_a_wall_is_empty_and_changes_nothing_else(fixed, curvature):
+    model, inside = dataclasses.replace(MODEL, mu=0.5), TRAP < 0.3
+    found = jc.atoms.cloud(model, FIELD, np.where(inside, curvature * TRAP, np.inf), **fixed)
+    with warnings.catch_warnings(action="ignore"):  # a list of sites is no trap in space
+        alone = jc.atoms.cloud(model, FIELD, curvature * TRAP[inside], **fixed)
+    assert found.converged
+    for name in NAMES:
+        np.testing.assert_allclose(getattr(found, name)[inside], getattr(alone, name), atol=1e-4)
+        assert not getattr(found, name)[~inside].any()
+
+
+def test_a_wall_has_no_slope(x64):
+    def atoms(trap):
+        return jc.atoms.cloud(MODEL, FIELD, trap, beta=9.0).atoms
+
+    slopes = jax.grad(atoms)(np.array([0.3, np.inf]))
+    np.testing.assert_allclose(slopes, [jax.grad(atoms)(np.array([0.3]))[0], 0.0])
+
+
 @pytest.mark.parametrize("fixed", [{"beta": 9.0}, {"entropy": 0.4, "atoms": 500.0}], ids=str)
 def test_derivatives(fixed, x64):
     def centre(x):
@@ -112,6 +182,9 @@ def test_warnings():
         ({"entropy": -1.0}, ValueError, "entropy=-1 cannot be reached"),
         ({"beta": 1.0, "trap": 0.5}, ValueError, "trap must be an array"),
         ({"beta": 1.0, "trap": [0, np.nan]}, ValueError, "trap is"),
+        ({"beta": 1.0, "trap": [0, -np.inf]}, ValueError, "trap is -inf.*only a wall"),
+        ({"beta": 1.0, "trap": [np.inf]}, ValueError, "trap is inf.*only a wall"),
+        ({"beta": 1.0, "trap": [0, np.inf], "atoms": 6}, ValueError, "atoms=6 cannot be reached"),
         ({"beta": 1.0, "method": jc.Population()}, TypeError, "without noise.*Bath"),
         (
             {"beta": 1.0, "model": dataclasses.replace(MODEL, lattice=jc.Graph([(0, 1)]))},

@@ -8,6 +8,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray
 
 import jaxcav as jc
 
@@ -45,6 +46,51 @@ def test_from_a_lobe_away(mu, start):
     assert (found.mu.value, found.beta.value) == pytest.approx((mu, 10.0), rel=1e-3)
     np.testing.assert_allclose(found.cloud.density, truth(mu).density, atol=1e-3)
     assert found.converged and found.degrees_of_freedom == 18 * 22 - 3
+
+
+@pytest.mark.parametrize(("mu", "seed"), [(0.4, 0), (0.4, 1), (0.4, 2), (2.4, 0)])
+def test_lobes_that_differ_only_in_the_corners(mu, seed):
+    model, x = dataclasses.replace(MODEL, J=0.003, mu=0.4), np.arange(25) - 12
+    trap = 0.0045 * (x[:, None] ** 2 + x**2)
+    gas = jc.atoms.cloud(dataclasses.replace(model, mu=mu), FIELD, trap, beta=20.0)
+    found = jc.atoms.fit(model, FIELD, trap, parity=noisy(gas.parity, 0.03, seed), error=0.03)
+    assert abs(found.mu.value - mu) < 3 * found.mu.error < 0.003 and found.converged
+    exact = jc.atoms.cloud(
+        dataclasses.replace(model, mu=found.mu.value), FIELD, trap, beta=found.beta.value
+    )
+    np.testing.assert_allclose(found.cloud.entropy, exact.entropy, atol=1e-3)
+
+
+def test_lobes_that_look_alike():
+    model, trap = dataclasses.replace(MODEL, J=0.001, mu=0.4), 0.8 * TRAP / TRAP.max()
+    image = noisy(jc.atoms.cloud(model, FIELD, trap, beta=20.0).parity, 0.05)
+    with pytest.warns(jc.ConvergenceWarning, match=r"cannot fix the lobe.*mu=0\.[34].*mu=2\.[34]"):
+        assert not jc.atoms.fit(model, FIELD, trap, parity=image, error=0.05).converged
+
+
+def test_labelled_images_are_read_by_name():
+    trap = xarray.DataArray(TRAP + 0.01 * X, {"x": X, "y": X / 10})
+    parity = trap.copy(data=jc.atoms.cloud(MODEL, FIELD, trap, beta=10.0).parity)
+    error = 0.02 + 0.001 * (trap.x - X[0])
+    turned = parity.T[::-1].assign_coords(y=np.float32(X[::-1] / 10))
+    found = jc.atoms.fit(MODEL, FIELD, trap, parity=turned, error=error)
+    assert (found.mu.value, found.beta.value) == pytest.approx((0.5, 10.0), rel=1e-3)
+    np.testing.assert_array_equal(found.data["parity"], parity)
+    np.testing.assert_array_equal(found.error[:, 3], error)
+    with pytest.raises(ValueError, match="parity has the axes.*by position"):
+        jc.atoms.fit(MODEL, FIELD, trap, parity=parity.rename(x="z"), error=0.02)
+    with pytest.raises(ValueError, match="other coordinates on 'x'"):
+        jc.atoms.fit(MODEL, FIELD, trap, parity=parity.assign_coords(x=X + 1), error=0.02)
+
+
+def test_walls_and_infinite_errors():
+    inside, error = (X[:, None] < 4) & (X < 6), np.full(TRAP.shape, 0.01)
+    image = truth().parity * inside
+    image[9, 9], image[10, 10], error[9, 9], error[10, 10] = np.nan, 7.0, np.inf, np.inf
+    found = jc.atoms.fit(MODEL, FIELD, np.where(inside, TRAP, np.inf), parity=image, error=error)
+    assert (found.mu.value, found.beta.value) == pytest.approx((0.6, 10.0), rel=1e-3)
+    assert found.converged and found.degrees_of_freedom == TRAP.size - 4
+    assert not found.cloud.density[~inside].any()
 
 
 def test_the_covariance_is_that_of_the_exact_slopes():
@@ -85,6 +131,7 @@ def test_what_the_data_cannot_tell():
         ({"parity": np.round(20 * TRAP), "error": 3.0}, ValueError, "Divide counts"),
         ({"density": np.round(20 * TRAP)}, ValueError, "Divide counts"),
         ({"parity": TRAP / 3, "error": 0.0}, ValueError, "error must be positive"),
+        ({"parity": np.where(TRAP > 1, np.inf, 0.5)}, ValueError, "parity must be a mean"),
         ({"parity": np.nan * TRAP}, ValueError, "0 values"),
     ],
 )

@@ -81,6 +81,23 @@ def test_files_of_the_second_format_open():
             np.testing.assert_allclose(holes, solution.density.value, atol=1e-3)
 
 
+def test_a_cloud_and_a_fit_come_back_whole(tmp_path):
+    model, x = jc.BoseHubbard(jc.Bethe(4), J=0.01, mu=0.5, n_max=5), np.arange(-20, 21)
+    trap, path = np.where(abs(x) < 20, 0.004 * x**2, np.inf), tmp_path / "x.h5"
+    gas = jc.atoms.cloud(model, jc.MeanField(), trap, beta=10.0)
+    jc.save(path, gas)
+    assert_same(jc.load(path), gas)
+    images = {"parity": gas.parity[::-1] * 0.8, "density": np.where(x, gas.density, np.nan)}
+    with pytest.warns(jc.ConvergenceWarning, match="does not fit"):
+        fit = jc.atoms.fit(model, jc.MeanField(), trap, **images, error=0.02)
+    jc.save(path, fit)
+    loaded = jc.load(path)
+    assert_same(vars(loaded), vars(fit))
+    assert isinstance(loaded, jc.atoms.Fit) and list(loaded.data) == list(fit.data)
+    script = "import jaxcav, sys; print(jaxcav.load(sys.argv[1]).mu)"  # without jaxcav.atoms
+    assert subprocess.check_output([sys.executable, "-c", script, path], text=True) == f"{fit.mu}\n"
+
+
 def test_unreadable_files(tmp_path):
     whole, path = (FORMAT_1 / "population.h5").read_bytes(), tmp_path / "x.h5"
     for content, complaint in [
@@ -92,11 +109,12 @@ def test_unreadable_files(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=complaint):
             jc.load(path)
-    path.write_bytes(whole)
-    with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = hdf5.FORMAT_VERSION + 1
-    with pytest.raises(ValueError, match="Upgrade jaxcav"):
-        jc.load(path)
+    for name, newer in ("format_version", hdf5.FORMAT_VERSION + 1), ("kind", "Later"):
+        path.write_bytes(whole)
+        with h5py.File(path, "r+") as file:
+            file.attrs[name] = newer
+        with pytest.raises(ValueError, match="Upgrade jaxcav"):
+            jc.load(path)
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
