@@ -40,13 +40,22 @@ class Settled(NamedTuple):
 
 
 def _first_orbitals(couplings: Couplings, count: int, order: float) -> Orbitals:
-    """Particles and holes in turn, spread about the gaps of an isolated site."""
+    """Particles and holes in turn, spread about the gaps of an isolated site.
+
+    The fit has local minima, so a full site starts from the mirror image of an empty one's. Where
+    either has its whole band on one side of zero, orbitals of the other kind would mend the fit
+    with pairs that do not exist, and put bosons into the vacuum.
+    """
     heights, hopping = np.append(couplings.heights, np.inf), couplings.c * float(couplings.J)
-    n, is_particle = int(np.argmin(heights)), np.arange(count) % 2 == 0
+    n, half_band = int(np.argmin(heights)), 2 * np.sqrt(couplings.c - 1) * float(couplings.J)
+    is_one_sided = n in (0, couplings.n_max) and min(heights[n + 1], heights[n - 1]) > half_band
+    kinds, is_full = 1 if is_one_sided and not order else 2, n == couplings.n_max
+    leads, strengths = np.arange(count) % kinds == 0, (n, 0.1) if is_full else (n + 1, n + 0.1)
+    is_particle = leads != is_full
     gaps = np.minimum(np.where(is_particle, heights[n + 1], heights[n - 1]), 3.0)
-    spread = 1.8 ** (np.arange(count) // 2 - (count - 2) / 4)
+    spread = 1.8 ** (np.arange(count) // kinds - (count / kinds - 1) / 2)
     energies = np.hypot(gaps, hopping + 1 / float(couplings.beta)) * spread
-    weights = np.sqrt(np.where(is_particle, n + 1, n + 0.1) * 2 / max(count, 2))
+    weights = np.sqrt(np.where(leads, *strengths) * kinds / max(count, kinds))
     mixing = -0.2 * (order > 0)
     return Orbitals(
         energies, *(weights * np.where(x, 1, mixing) for x in (is_particle, ~is_particle))
@@ -66,7 +75,7 @@ def _iterate(
     """The unknowns are ψ², whose equation has no root at zero, and the cavity propagator g."""
     c, J, beta = couplings.c, float(couplings.J), float(couplings.beta)
     omega, least = frequencies(beta, max(J, 1e-3) / 2), max(J / 10, 1 / beta, 1e-6)
-    is_particle = np.arange(len(orbitals.u)) % 2 == 0
+    is_particle = abs(orbitals.u) >= abs(orbitals.v)
     free = np.array([is_particle | True, is_particle, ~is_particle]) | (order > 0)
     target, points, moves = orbitals.propagator(omega), [], []
     unit = np.abs(target).max() * 5 or 1.0

@@ -81,3 +81,28 @@ def test_an_unfinished_point_says_so(settings):
     model, beta, _ = point("C")
     with pytest.warns(jc.ConvergenceWarning, match=f"Raise {next(iter(settings))}"):
         assert not jc.solve(model, jc.BDMFT(**settings), beta=beta).converged
+
+
+@pytest.mark.parametrize(
+    "orbitals, c, mu, beta",
+    [(2, 4, 3.5, 2.0), (1, 4, 4.5, 2.0), (3, 3, 2.0, np.inf), (2, 4, 2.5, 1.0)],
+)
+def test_holes_among_hard_cores_are_like_particles(orbitals, c, mu, beta):
+    few, many = (
+        jc.solve(jc.BoseHubbard(jc.Bethe(c), J=1, mu=x, n_max=1), jc.BDMFT(orbitals), beta=beta)
+        for x in (-mu, mu)
+    )
+    np.testing.assert_allclose(
+        numbers(many) + [mu, mu, 0, 0, 0, 0],
+        numbers(few) * [1, 1, 1, -1, 1, 1] + [0, 0, 0, 1, 0, 0],
+        atol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("orbitals", [2, 4])
+@pytest.mark.parametrize("J, mu, n_max", [(1, -4.05, 1), (0.05, -0.21, 3)])
+def test_the_vacuum_is_empty(orbitals, J, mu, n_max):
+    model = jc.BoseHubbard(jc.Bethe(4), J=J, mu=mu, n_max=n_max)
+    np.testing.assert_allclose(
+        numbers(jc.solve(model, jc.BDMFT(orbitals), beta=np.inf)), 0, atol=1e-12
+    )
