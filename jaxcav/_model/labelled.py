@@ -1,22 +1,18 @@
 """Putting values that carry labels in order: dictionaries, and those of pandas and xarray."""
 
-import sys
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-
-def _is_a(value: Any, package: str, kind: str) -> bool:
-    """Without importing the package: a caller who holds such a value has done so."""
-    return isinstance(value, getattr(sys.modules.get(package), kind, ()))
+from .._support.checks import is_a, require_plain
 
 
 def axis_labels(value: Any) -> list[list[Hashable] | None]:
     """The labels along each axis of a table, None where it has none. Empty for other values."""
-    if _is_a(value, "pandas", "Series") or _is_a(value, "pandas", "DataFrame"):
+    if is_a(value, "pandas", "Series") or is_a(value, "pandas", "DataFrame"):
         return [axis.tolist() for axis in value.axes]
-    if _is_a(value, "xarray", "DataArray"):
+    if is_a(value, "xarray", "DataArray"):
         return [value[dim].values.tolist() if dim in value.coords else None for dim in value.dims]
     return []
 
@@ -36,6 +32,7 @@ def _by_occupation(name: str, value: Any) -> Any:
 
 def unpacked(name: str, value: Any, *, by_place: bool) -> Any:
     """A table as a dictionary by site or edge if it has their labels, and otherwise as an array."""
+    require_plain(name, value)
     if "site" in getattr(value, "dims", ()):
         value = value.transpose("site", ...)
     if not (axes := axis_labels(value)):

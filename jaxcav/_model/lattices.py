@@ -1,7 +1,7 @@
 """The lattices on which a model can live."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from .._support.checks import (
     optional_whole_number,
     real_array,
     replaceable,
-    require_unmasked,
+    require_plain,
     suggests_keywords,
     whole_number,
 )
@@ -61,7 +61,8 @@ def _checked_pairs(edges: Any) -> Int[np.ndarray, "edge 2"]:
     weighted = "For weights or an adjacency matrix use Graph.weighted."
     if sparse.issparse(edges):
         raise TypeError(f"{wanted}. {weighted}")
-    require_unmasked("edges", edges)
+    edges = list(edges) if isinstance(edges, Iterator) else edges
+    require_plain("edges", edges)
     try:
         pairs = np.asarray(edges if hasattr(edges, "shape") else list(edges))
     except (TypeError, ValueError) as error:
@@ -166,6 +167,7 @@ class Graph(eqx.Module):
             n_sites: As in `Graph`, for triples with site numbers.
             weight: The attribute that holds J in a networkx graph.
         """
+        n_sites = optional_whole_number("n_sites", n_sites, least=1)
         if hasattr(edges, "is_directed"):
             graph, triples = Graph.from_networkx(edges), list(edges.edges(data=weight))
             for u, v, _ in (triple for triple in triples if triple[2] is None):

@@ -9,7 +9,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from .._support.checks import real_array, replaceable, suggests_keywords, whole_number
+from .._support.checks import (
+    real_array,
+    replaceable,
+    require_plain,
+    suggests_keywords,
+    whole_number,
+)
 from .._support.precision import known
 from .crystals import Crystal
 from .cutoff import LARGEST_CUTOFF, attracted, safe_cutoff
@@ -86,6 +92,7 @@ class BoseMixture(eqx.Module):
             if (values := known((self.J, self.mu, self.U))) is None:
                 raise TypeError("n_max cannot be chosen under jit or vmap. Pass n_max.")
             n_max = chosen_cutoffs(lattice, *values, np.inf)
+        require_plain("n_max", n_max)
         given: Any = n_max if np.ndim(n_max) else [n_max] * species
         self._n_max = tuple(whole_number("n_max", x, least=1) for x in given)
         if len(self._n_max) != species:

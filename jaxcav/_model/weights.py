@@ -1,13 +1,13 @@
 """Reading edges and their weights from triples or from an adjacency matrix."""
 
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._support.checks import real_array, require_unmasked
+from .._support.checks import real_array, require_plain
 from .labelled import axis_labels, in_order
 
 _WANTED = "edges must be triples (i, j, J), a networkx graph or a square adjacency matrix"
@@ -69,7 +69,8 @@ def _looks_like_matrix(rows: list[tuple]) -> bool:
 
 
 def read_weighted(edges: Any) -> Weighted:
-    require_unmasked("edges", edges)
+    edges = list(edges) if isinstance(edges, Iterator) else edges
+    require_plain("edges", edges)
     if sparse.issparse(edges):
         if edges.shape != (edges.shape[0],) * 2 or edges.dtype.kind == "c":
             raise ValueError(f"{_WANTED} of real numbers, not {edges!r}.")

@@ -22,7 +22,7 @@ from .._support.checks import (
     optional_whole_number,
     positive_number,
     require_finite,
-    require_unmasked,
+    require_plain,
     suggests_keywords,
     whole_number,
 )
@@ -88,6 +88,7 @@ class Static(Method):
 
     _largest_n_max: ClassVar[int] = 64
     _wide_graph: ClassVar[int] = 512  # each edge has two tables
+    _measures_hopping: ClassVar[bool] = False
 
     max_jumps: int | None = eqx.field(static=True)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
@@ -163,7 +164,7 @@ class Static(Method):
         with float64(model, beta, ansatz):
             model, beta = uniform_problem("The pure layer", model, beta)
             require_finite(beta, "Static")
-            require_unmasked("ansatz", ansatz)
+            require_plain("ansatz", ansatz)
             self._require_model(model)
             couplings = Couplings.of(model, beta)
             if not isinstance(ansatz, StaticAnsatz):

@@ -5,6 +5,7 @@ import functools
 import inspect
 import numbers
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -77,17 +78,41 @@ def replaceable(
     return decorate
 
 
-def require_unmasked(name: str, value: Any) -> None:
-    """Converting to an array would drop the mask, and use the values under it."""
+def is_a(value: Any, package: str, kind: str) -> bool:
+    """Without importing the package: a caller who holds such a value has done so."""
+    return isinstance(value, getattr(sys.modules.get(package), kind, ()))
+
+
+def _unit(value: Any) -> str:
+    """That of a quantity of astropy, pint, unyt and their like. Empty for a pure number."""
+    if is_a(value, "xarray", "DataArray"):  # whose own attributes are its coordinates and notes
+        return _unit(value.data)
+    if is_a(value, "pandas", "Series") or is_a(value, "pandas", "DataFrame"):
+        return next(filter(None, map(_unit, np.ravel(value.dtypes))), "")
+    if isinstance(dtype := getattr(value, "dtype", None), np.dtype) and dtype.kind == "m":
+        return str(dtype)
+    units = (getattr(value, name, None) for name in ("unit", "units"))
+    return next((str(x) for x in units if x is not None), "").removeprefix("dimensionless")
+
+
+def require_plain(name: str, value: Any) -> None:
+    """Converting to an array would drop a mask or a unit, and use the bare values."""
     if isinstance(value, list | tuple):
         for entry in value:
-            require_unmasked(name, entry)
+            if type(entry) not in (int, float):
+                require_plain(name, entry)
+    elif unit := _unit(value):
+        raise TypeError(
+            f"{name} has the unit {unit}, and jaxcav takes plain numbers. Convert all energies to "
+            "one unit and beta to its inverse, and pass their values, as with .to_value(unit) in "
+            "astropy or .m_as(unit) in pint."
+        )
     elif isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has a masked entry. Give it a value, as with numpy.ma.filled.")
 
 
 def whole_number(name: str, value: Any, *, least: int) -> int:
-    require_unmasked(name, value)
+    require_plain(name, value)
     remedy = f"{name} must be a whole number of at least {least}, not {value!r}."
     if has_tracers(value):
         raise TypeError(f"{name} fixes array shapes and cannot be traced. Pass a Python int.")
@@ -108,7 +133,7 @@ def real_array(
 ) -> Float[Array, "..."]:
     """`value` in float64: a NumPy array, which no JAX setting can round, unless it is traced."""
     wanted = {0: "a real number", None: "real numbers"}.get(ndim, "a sequence of real numbers")
-    require_unmasked(name, value)
+    require_plain(name, value)
     array: Any
     if has_tracers(value):
         with float64(value):
@@ -187,7 +212,7 @@ def require_finite(beta: Any, method: str) -> None:
     if known(beta) == np.inf:
         raise ValueError(
             f"{method} needs a finite beta, since the number of jumps grows in proportion to it. "
-            "For beta=inf use Bath() or MeanField()."
+            "For beta=inf use Bath(), or without a Disorder MeanField()."
         )
 
 
