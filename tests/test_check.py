@@ -1,7 +1,9 @@
 """`jaxcav check`."""
 
+import logging
 import re
 
+import jax
 import pytest
 
 import jaxcav as jc
@@ -40,3 +42,27 @@ def test_the_size_recommended_is_the_least_that_fills_the_fastest_device():
     gpu = {4096: 0.02, 16384: 0.02, 65536: 0.03, 262144: 0.11}
     assert check.recommended({"cpu": cpu, "gpu": gpu}) == ("gpu", 65536)
     assert check.recommended({"cpu": cpu, "gpu": {4096: 0.5}}) == ("cpu", 16384)
+
+
+@pytest.mark.parametrize("is_raised", [True, False])
+def test_a_plugin_that_does_not_start_fails(is_raised, capsys, monkeypatch):
+    """JAX raises the first time or only logs the error, and then offers the CPU."""
+    devices, errors = jax.local_devices, [RuntimeError("cuInit failed")]
+
+    def local_devices(**options):
+        if errors and is_raised:
+            raise errors.pop()
+        if errors:
+            logging.getLogger("jax._src.xla_bridge").error("Plugin error", exc_info=errors.pop())
+        return devices(**options)
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    monkeypatch.setattr(check, "PROBLEMS", {})
+    monkeypatch.setattr(check, "_SIZES", ())
+    before = jax.config.jax_platforms
+    jax.config.update("jax_platforms", None)
+    try:
+        assert main(["check"]) == 1
+    finally:
+        jax.config.update("jax_platforms", before)
+    assert "cuInit failed" in capsys.readouterr().out

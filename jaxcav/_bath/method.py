@@ -200,6 +200,9 @@ class Bath(Method):
     def _stability(self, request: Request, order: str) -> Symmetric:
         return graph_stability.symmetric(self, _without_loops(request), order)
 
+    def _is_wide(self, model: Model) -> bool:
+        return False  # a GPU would take its many small decompositions one at a time
+
     def _needs_key(self, model: Model) -> bool:
         return is_disordered(model)
 

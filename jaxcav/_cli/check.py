@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib.metadata
+import logging.handlers
 import os
 import platform
 import time
@@ -34,6 +35,27 @@ _NEARLY_BEST = 1.25
 Sweeps = dict[int, float]
 
 _say = functools.partial(print, flush=True)  # what came before a crash belongs in the report
+
+
+def _start() -> list[str]:
+    """Starts JAX, and says what failed. It raises an error once or logs it, and goes on without."""
+    logger, log = logging.getLogger("jax"), logging.handlers.BufferingHandler(1000)
+    log.setLevel(logging.WARNING)
+    logger.addHandler(log)
+    try:
+        jax.local_devices()
+    except Exception:  # a plugin can fail in any way
+        return [traceback.format_exc()]
+    finally:
+        logger.removeHandler(log)
+    errors = []
+    for record in log.buffer:
+        # Every plugin is loaded, even if its platform is left out. One that is named would raise.
+        if record.levelno >= logging.ERROR and not jax.config.values["jax_platforms"]:
+            errors.append(log.format(record))
+        else:
+            _say("JAX says:", record.getMessage())
+    return errors
 
 
 def _kinds() -> dict[str, list[Any]]:
@@ -131,6 +153,10 @@ def recommended(timings: dict[str, Sweeps]) -> tuple[str, int]:
 def check(cache: str | None) -> bool:
     """Prints the report, and says whether every answer was right."""
     _describe(cache)
+    if errors := _start():
+        _say("\nFailed: a device did not start.", *errors, sep="\n")
+        _say("Mend or uninstall its plugin, or set JAX_PLATFORMS=cpu to check the CPU alone.")
+        return False
     kinds = _kinds()
     for kind, devices in kinds.items():
         _describe_kind(kind, devices)

@@ -36,10 +36,11 @@ def devices_for(is_wide: bool) -> list[Any]:
     named = named_device()
     if named is not None:
         return jax.local_devices(backend=named) if isinstance(named, str) else [named]
+    default = jax.local_devices()  # JAX reports a plugin that fails to start only once, here
     if not is_wide:
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
             return jax.local_devices(backend="cpu")
-    return jax.local_devices()
+    return default
 
 
 @contextlib.contextmanager

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 Tree = TypeVar("Tree")
@@ -20,7 +20,8 @@ def has_tracers(tree: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit`, even those on plain numbers."""
-    return isinstance(jnp.logical_not(False), jax.core.Tracer)
+    # Naming a value runs nothing. Any real operation would make the default GPU reserve its memory.
+    return isinstance(checkpoint_name(False, "is_staging"), jax.core.Tracer)
 
 
 def known(tree: Tree) -> Tree | None:

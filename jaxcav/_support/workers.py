@@ -52,9 +52,9 @@ def gpu_shares(count: int, gpus: list[Any], inherited: Mapping[str, str]) -> lis
     return shares
 
 
-def environments(count: int) -> list[Environment]:
+def environments(count: int, is_wide: bool) -> list[Environment]:
     """What each of `count` workers needs beyond the environment that it inherits."""
-    values, devices = jax.config.values, devices_for(is_wide=True)
+    values, devices = jax.config.values, devices_for(is_wide)
     common = {name.upper(): str(values[name]) for name in SETTINGS if values[name] is not None}
     if not {"OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"} & set(os.environ):
         threads = min(max(usable_cores() // count, 1), _MOST_BLAS_THREADS)
@@ -96,8 +96,8 @@ class _Context(SpawnContext):  # JAX's threads do not survive a fork
         return worker
 
 
-def process_pool(count: int) -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(count, _Context(environments(count)), ignore_cache_trouble)
+def process_pool(count: int, is_wide: bool) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(count, _Context(environments(count, is_wide)), ignore_cache_trouble)
 
 
 def device_threads(devices: list[Any]) -> ThreadPoolExecutor:

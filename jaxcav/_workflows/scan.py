@@ -22,7 +22,14 @@ from .._support.checks import random_key, real_array, whole_number
 from .._support.placement import devices_for, running_on, unattached
 from .._support.progress import progress_bar
 from .._support.workers import device_threads, process_pool
-from .scan_points import batch_size, check_executor, finished, require_pickling, scan_devices
+from .scan_points import (
+    batch_size,
+    check_executor,
+    finished,
+    is_wide,
+    require_pickling,
+    scan_devices,
+)
 from .solve import checked_method, require_numbers, warn
 
 if TYPE_CHECKING:
@@ -115,8 +122,9 @@ def scan(
         method: How to solve each point.
         key: For `Population`, or a `Disorder`.
         executor: Any `concurrent.futures.Executor`, such as a Dask client's `get_executor()`.
-        workers: Without an `executor`, the number of processes. Each gets a GPU of its own, or a
-            share of one. With 1, a deterministic method spreads its points over the local devices.
+        workers: Without an `executor`, the number of processes. Where the work suits a GPU, each
+            gets one or a share of one. With 1, a deterministic method spreads its points over the
+            local devices.
         path: A netCDF file to write as points finish. The same call again resumes from it.
         progress: As in `solve`.
         **axes: `beta`, and any of `J`, `mu`, `U` and `V`. Each array becomes a dimension. With
@@ -167,7 +175,7 @@ def scan(
         if file:
             stack.callback(file.write)
         if workers > 1:
-            executor = stack.enter_context(process_pool(workers))
+            executor = stack.enter_context(process_pool(workers, is_wide(model, method, batch)))
         elif executor is None and len(devices := scan_devices(model, method, batch)) > 1:
             executor = stack.enter_context(device_threads(devices))
         for indices, rows in stack.enter_context(contextlib.closing(finished(tasks, executor))):

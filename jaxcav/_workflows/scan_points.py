@@ -93,10 +93,14 @@ def solve_points(
     ]
 
 
+def is_wide(model: BoseHubbard, method: Method, batch: int) -> bool:
+    return batch > 1 or method._is_wide(model)
+
+
 def scan_devices(model: BoseHubbard, method: Method, batch: int) -> list[Any]:
     """Those that share the points of a scan which has no executor."""
     # Under jax.distributed, the processes of a sampler must take its points in step.
-    return [] if method._is_stochastic else devices_for(batch > 1 or method._is_wide(model))
+    return [] if method._is_stochastic else devices_for(is_wide(model, method, batch))
 
 
 def check_executor(executor: Any, model: BoseHubbard, method: Method) -> None:

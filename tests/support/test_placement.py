@@ -1,6 +1,10 @@
 """Where work runs. A GPU is only pretended, so these test the choice and not the run."""
 
+import contextlib
+import os
 import pickle
+import subprocess
+import sys
 from typing import NamedTuple
 
 import jax
@@ -10,7 +14,8 @@ import pytest
 
 import jaxcav as jc
 from jaxcav._population.kernel import backend
-from jaxcav._support import eigen
+from jaxcav._support import eigen, placement, workers
+from jaxcav._support.precision import is_staging
 from jaxcav._workflows.scan_points import scan_devices
 
 
@@ -51,6 +56,7 @@ def cpu(monkeypatch):
         (jc.Static(), BETHE, "cpu"),
         (jc.Static(), on(nx.cycle_graph(600)), "gpu"),
         (jc.BDMFT(), BETHE, "cpu"),
+        (jc.Bath(), on(nx.cycle_graph(4096)), "cpu"),
         (jc.Population(), BETHE, "gpu"),
         (jc.Population(size=4096), BETHE, "cpu"),
         (jc.Population(kernel="cpp"), BETHE, "cpu"),
@@ -86,6 +92,99 @@ def test_a_scan_takes_every_device_of_the_kind_that_suits_it(cpu):
         assert scan_devices(BETHE, jc.Static(), batch=1) == CARDS
     with jax.default_device(cpu):
         assert scan_devices(BETHE, jc.MeanField(), batch=128) == [cpu]
+
+
+@pytest.mark.parametrize(
+    "method, points, named, on_gpu",
+    [
+        (jc.Bath(), 600, None, False),
+        (jc.MeanField(), 2, None, False),
+        (jc.Population(size=64), 2, None, False),
+        (jc.MeanField(), 600, None, True),
+        (jc.Population(), 2, None, True),
+        (jc.Bath(), 2, "gpu", True),
+    ],
+)
+def test_workers_of_narrow_work_see_only_the_cpu(method, points, named, on_gpu, cpu, monkeypatch):
+    def stop(environments):
+        raise InterruptedError(environments)
+
+    monkeypatch.setattr(workers, "_Context", stop)
+    monkeypatch.setattr(workers, "gpu_shares", lambda count, *_: [{"CARD": "0"}] * count)
+    monkeypatch.setattr(placement, "named_device", lambda: named)
+    key = jax.random.key(0)
+    monkeypatch.setattr(jax, "default_device", lambda _: contextlib.nullcontext())
+    with pytest.raises(InterruptedError) as stopped:
+        jc.scan(BETHE, method, beta=np.linspace(1, 2, points), key=key, workers=3)
+    for environment in stopped.value.args[0]:
+        assert ("CARD" in environment, environment.get("JAX_PLATFORMS") != "cpu") == (on_gpu,) * 2
+
+
+def test_a_plugin_that_does_not_start_is_not_hidden(monkeypatch):
+    devices, errors = jax.local_devices, [RuntimeError("Unable to initialize backend 'cuda'")]
+
+    def local_devices(**options):
+        if errors:
+            raise errors.pop()
+        return devices(**options)
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    with pytest.raises(RuntimeError, match="cuda"):
+        jc.solve(BETHE, jc.MeanField(), beta=1.0)
+
+
+# The first of two CPU devices plays the card, which is JAX's default, and the second the CPU.
+UNTOUCHED = """
+import jax, numpy as np, jaxcav as jc
+from jax._src import compiler
+from jax._src.interpreters import pxla
+
+card, cpu = jax.local_devices()
+jax.local_devices = lambda backend=None: [cpu if backend == "cpu" else card]
+
+def guard(module, name, place):
+    function = getattr(module, name)
+    def guarded(*arguments, **options):
+        assert card not in np.ravel(arguments[place]), name
+        return function(*arguments, **options)
+    setattr(module, name, guarded)
+
+guard(compiler, "compile_or_get_cached", 2)
+guard(pxla, "batched_device_put", 3)
+model = jc.BoseHubbard(jc.Bethe(4), J=0.02, mu=0.5, n_max=3)
+for method in jc.Bath(3), jc.MeanField(), jc.BDMFT(2):
+    found = jc.solve(model, method, beta=np.inf)
+    jc.gaps(found), jc.green(found, 1.0), jc.stability(model, method, beta=np.inf)
+    jc.scan(model, method, beta=np.inf, mu=[0.4, 0.5])
+jc.critical(model, jc.MeanField(), vary="J", bracket=(0.01, 0.06), beta=np.inf)
+jc.at_density(model, jc.MeanField(), 0.5, beta=np.inf)
+jc.solve(jc.BoseHubbard(jc.Graph([(0, 1)]), J=1, mu=0, n_max=1), jc.Bath(2), beta=1.0)
+try:
+    jax.numpy.logical_not(False)
+except AssertionError:
+    print("untouched")
+"""
+
+
+def test_work_on_the_cpu_never_touches_the_default_device():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run(
+        [sys.executable, "-c", UNTOUCHED], env=environment, capture_output=True, text=True
+    )
+    assert "untouched" in run.stdout, run.stderr
+
+
+def test_staging_is_told_without_running_anything():
+    seen = []
+
+    def look(x):
+        seen.append(is_staging())
+        return x
+
+    for function in look, jax.grad(look), jax.jit(look), jax.jit(jax.grad(look)):
+        function(1.0)
+    jax.vmap(look)(np.ones(2))
+    assert seen == [False, False, True, True, False]
 
 
 def test_a_solution_names_its_device_and_is_still_a_tree_of_numbers(tmp_path, x64):

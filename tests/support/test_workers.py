@@ -48,7 +48,7 @@ def test_workers_share_the_cores_and_the_compiled_code(monkeypatch):
     monkeypatch.setattr(workers, "usable_cores", lambda: 12)
     for name in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS":
         monkeypatch.delenv(name, raising=False)
-    for environment in workers.environments(4):
+    for environment in workers.environments(4, True):
         assert environment["OPENBLAS_NUM_THREADS"] == "3"
         assert environment["JAX_COMPILATION_CACHE_DIR"] == jax.config.jax_compilation_cache_dir
 
@@ -68,9 +68,9 @@ def test_bad_input(method, arguments, complaint):
 
 @pytest.mark.slow
 def test_a_worker_is_born_with_its_environment(monkeypatch):
-    monkeypatch.setattr(workers, "environments", lambda _: [{"CUDA_VISIBLE_DEVICES": "7"}])
+    monkeypatch.setattr(workers, "environments", lambda *_: [{"CUDA_VISIBLE_DEVICES": "7"}])
     before = dict(os.environ)
-    with workers.process_pool(1) as pool:
+    with workers.process_pool(1, True) as pool:
         assert pool.submit(os.getenv, "CUDA_VISIBLE_DEVICES").result() == "7"
     assert os.environ == before
 
