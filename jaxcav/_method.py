@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -11,15 +12,18 @@ import equinox as eqx
 import jax
 
 from ._model.crystals import Crystal
-from ._model.hamiltonian import BoseHubbard, Model
-from ._model.lattices import Graph
+from ._model.hamiltonian import BoseHubbard, Model, varied
+from ._model.lattices import Bethe, Graph
 from ._results.bands import Bands
 from ._results.estimate import Estimate, exact
 from ._results.propagators import Gaps, Propagator
+from ._results.remedies import able_methods, remedy
 from ._results.solution import Solution
 from ._results.verdicts import Check
 from ._support.placement import devices_for, running_on
 from ._support.precision import Scalar
+
+_GENERAL = ("Bath", "MeanField")
 
 
 class Checkpoint(Protocol):
@@ -72,6 +76,8 @@ class Method(eqx.Module):
     # A graph with fewer edges stays on the CPU. An estimate: no accelerator has been timed.
     _wide_graph: ClassVar[int] = 4096
     _takes_real_lattices: ClassVar[bool] = False
+    # False where the kinetic energy is what f leaves over, which no density bounds.
+    _measures_hopping: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
@@ -80,6 +86,11 @@ class Method(eqx.Module):
     def _identity(self) -> dict[str, Any]:
         """What must agree for a file's results to be this method's."""
         return {"method": self}
+
+    @property
+    def _size_setting(self) -> str:
+        """The setting that refines the result, which comes first. Empty if there is none."""
+        return next((field.name for field in dataclasses.fields(self)), "")
 
     def _needs_key(self, model: Model) -> bool:
         return self._is_stochastic
@@ -99,33 +110,43 @@ class Method(eqx.Module):
         """The scope in which the workflows call the hooks."""
         return running_on(self._device(model), model, *inputs)
 
-    def _require_model(self, model: Model) -> None:
+    def _require_model(self, model: Model, beta: Scalar | None = None) -> None:
+        name, advice = type(self).__name__, functools.partial(remedy, model, beta)
         if isinstance(model.lattice, Crystal) and not self._takes_real_lattices:
-            others = f"Bath or MeanField, or the lattice Bethe({model.lattice.c})"
-            raise self._cannot(f"a solution on {model.lattice}", others)
+            tree = varied(model, lattice=Bethe(model.lattice.c), n_max=model.n_max)
+            others = advice(methods=_GENERAL)
+            if name in able_methods(tree, beta):
+                others += f" Or solve on {tree.lattice}."
+            raise TypeError(f"{name} cannot give a solution on {model.lattice}. {others}")
         if not isinstance(model, BoseHubbard):
             if (states := math.prod(x + 1 for x in model.n_max)) > self._largest_n_max:
                 raise ValueError(
-                    f"{type(self).__name__} takes up to {self._largest_n_max} states on a site, "
-                    f"and n_max={model.n_max} makes {states}. Lower n_max, or use MeanField."
+                    f"{name} takes up to {self._largest_n_max} states on a site, and "
+                    f"n_max={model.n_max} makes {states}. {advice('Lower n_max', methods=_GENERAL)}"
                 )
         elif model.n_max > self._largest_n_max:
             raise ValueError(
-                f"{type(self).__name__} takes n_max up to {self._largest_n_max}, not "
-                f"{model.n_max}. Lower n_max, leave it out to have it chosen, or use MeanField."
+                f"{name} takes n_max up to {self._largest_n_max}, not {model.n_max}. "
+                + advice("Lower n_max", "leave it out to have it chosen", methods=_GENERAL)
             )
 
     def _cannot(self, task: str, others: str) -> TypeError:
         return TypeError(f"{type(self).__name__} cannot give {task}. Use {others}.")
 
+    def _leaves(self, task: str, problem: Request | Solution, *others: str) -> TypeError:
+        """Refers to those of the `others` that take the problem."""
+        advice = remedy(problem.model, problem.beta, methods=others)
+        return TypeError(f"{type(self).__name__} cannot give {task}. {advice}")
+
     def _solve_graph(self, request: Request) -> tuple[Solution, list[Check]]:
-        raise self._cannot("a solution on a Graph", "Bath, Population, Static or MeanField")
+        others = "Bath", "Population", "Static", "MeanField"
+        raise self._leaves("a solution on a Graph", request, *others)
 
     def _solve_extended(self, request: Request) -> tuple[Solution, list[Check]]:
-        raise self._cannot("a solution with a V, two sublattices or a mixture", "Bath or MeanField")
+        raise self._leaves("a solution with a V, two sublattices or a mixture", request, *_GENERAL)
 
     def _solve_disordered(self, request: Request) -> tuple[Solution, list[Check]]:
-        raise self._cannot("an average over a Disorder", "Bath or Population, or a random Graph")
+        raise self._leaves("an average over a Disorder", request, "Bath", "Population")
 
     @abc.abstractmethod
     def _symmetric(self, request: Request) -> Symmetric:
@@ -133,24 +154,25 @@ class Method(eqx.Module):
 
     def _stability(self, request: Request, order: str) -> Symmetric:
         """For all but the condensate of a uniform model, which `_symmetric` has."""
-        raise self._cannot(f"the {order} stability of {request.model}", "Bath")
+        raise self._leaves(f"the {order} stability of {request.model}", request, "Bath")
 
     def _beyond_symmetric(self, request: Request) -> Symmetric:
         """Where no symmetric solution was found. That is to be expected deep in a superfluid."""
         solution, checks = self._solve(request)
         is_ordered = all(check.passed for check in checks) and solution.order_parameter.value > 0
+        change = f"Change {self._size_setting}"
         check = Check(
             is_ordered,
             lambda: (
                 f"{self} found no symmetric solution for {request.model} at beta={request.beta}. "
-                "Change its size, or use Population."
+                + remedy(request.model, request.beta, change, methods=("Population",))
             ),
         )
         weight, value = solution.occupation.value[-1], exact(math.inf if is_ordered else math.nan)
         return Symmetric(value, jax.device_get(solution.density), weight, [check])
 
     def _propagator(self, solution: Solution, key: Any) -> Propagator:
-        raise self._cannot("Green functions", "Bath or Population")
+        raise self._leaves("Green functions", solution, "Bath", "Population")
 
     def _gaps(self, solution: Solution, key: Any) -> tuple[Gaps, list[Check]]:
         uniform: Any = self._propagator(solution, key)
@@ -158,23 +180,23 @@ class Method(eqx.Module):
 
     def _bands(self, solution: Solution) -> tuple[Bands, list[Check]]:
         """Those of the ground state of the solution's model."""
-        raise self._cannot("a dispersion", "Bath or MeanField")
+        raise self._leaves("a dispersion", solution, *_GENERAL)
 
     def _momentum(self, solution: Solution) -> Callable[[Any, bool], Any]:
         """The bosons in the modes of given eigenvalues, with or without the static fluctuations."""
-        raise self._cannot("a momentum distribution", "Bath")
+        raise self._leaves("a momentum distribution", solution, "Bath")
 
     def _density_matrix(
         self, solution: Solution, farthest: int, key: Any
     ) -> tuple[Estimate, list[Check]]:
         """⟨a†_0 a_d⟩ for d from 1 to `farthest`."""
-        raise self._cannot("the density matrix", "Bath or Population")
+        raise self._leaves("the density matrix", solution, "Bath", "Population")
 
     def _density_matrix_from(
         self, solution: Solution, origin: int, key: Any
     ) -> tuple[Estimate, list[Check]]:
         """⟨a†_origin a_j⟩ for all sites of a graph."""
-        raise self._cannot("the density matrix", "Bath, Population or MeanField")
+        raise self._leaves("the density matrix", solution, "Bath", "Population", "MeanField")
 
     def _decay(self, solution: Solution, key: Any) -> tuple[Estimate, list[Check]]:
         """λ in ρ_d - ⟨a⟩² ~ λ^d."""

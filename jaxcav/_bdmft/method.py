@@ -1,6 +1,6 @@
 """`BDMFT`: its settings, and the `Solution` it builds."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -37,7 +37,7 @@ class Hybridisation(NamedTuple):
 
 def _scaled(model: BoseHubbard, beta: Scalar) -> tuple[Couplings, float]:
     if has_tracers((model, beta)) or is_staging():
-        raise TypeError("BDMFT cannot be under jit, vmap or grad. Use Bath, which can.")
+        raise TypeError("BDMFT cannot be under jit, vmap or grad. Use Bath(levels=3), which can.")
     couplings = Couplings.of(model, beta)
     unit = couplings.energy_unit()
     return jax.device_get(couplings.in_units_of(unit)), float(unit)
@@ -57,6 +57,7 @@ class BDMFT(Method):
     orbitals: int = eqx.field(static=True)
     max_states: int = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    _measures_hopping: ClassVar[bool] = False
 
     @suggests_keywords
     def __init__(self, orbitals: int = 4, *, max_states: int = 2000, max_steps: int = 40) -> None:

@@ -112,7 +112,7 @@ class Bands(NamedTuple):
             not is_gapless,
             lambda: (
                 f"The ground state on {lattice} has no gap here{_TOO_FEW * (c == 2)}. Use "
-                "dispersion for the modes of a superfluid, or lower J."
+                "dispersion, with Bath, for the modes of a superfluid, or lower J."
             ),
         )
         return Gaps(found[0], found[0 if self.is_ordered else 1]), check

@@ -9,11 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from .._model.hamiltonian import is_uniform
+from .._model.hamiltonian import BoseHubbard, is_uniform
 from .._model.lattices import Graph
 from .._model.mixture import BoseMixture
 from .._results.estimate import Estimate, exact
 from .._results.propagators import Spectrum
+from .._results.remedies import able_methods
 from .._results.solution import Solution
 from .._support.checks import distances_on, imaginary_times, suggests_keywords, whole_numbers
 from .._support.precision import float64
@@ -38,9 +39,11 @@ def placed(task: str, solution: Solution, *inputs: Any) -> AbstractContextManage
 
 def uniform(task: str, solution: Solution) -> Solution:
     if isinstance(solution, Solution) and not is_uniform(solution.model):
+        model = solution.model
+        has_green = isinstance(model, BoseHubbard) and "Bath" in able_methods(model, solution.beta)
         raise TypeError(
-            f"{task} needs a solution on Bethe(c) without disorder, V or sublattices. Use green "
-            "instead."
+            f"{task} needs a solution of one species on Bethe(c), without disorder, V or "
+            f"sublattices.{' Use green, which Bath has for this model.' * has_green}"
         )
     return solution
 
@@ -81,9 +84,10 @@ def matsubara(
         propagator = solution.method._propagator(solution, key)
         indices = whole_numbers("n", n)
         if np.isinf(solution.beta):
+            poles = ", or take the poles from spectrum: G(iω) = Σ weights / (energies - iω)"
             raise ValueError(
-                "At beta=inf there are no Matsubara frequencies. Solve at a finite beta, or take "
-                "the poles from spectrum: G(iω) = Σ weights / (energies - iω)."
+                "At beta=inf there are no Matsubara frequencies. Solve at a finite beta"
+                f"{poles * is_uniform(solution.model)}."
             )
         values, checks = propagator.matsubara(indices.ravel())
     report(checks)

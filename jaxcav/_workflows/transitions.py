@@ -52,7 +52,7 @@ def symmetric(
         if isinstance(model.lattice, Bethe) and model.lattice.c == 1:
             raise ValueError("The dimer has no transition. Use Bethe(c) with c of at least 2.")
         _require_order(model, order)
-        method._require_model(model)
+        method._require_model(model, beta)
         with method._placed(model):
             request, is_plain = (
                 Request(model, beta, key),

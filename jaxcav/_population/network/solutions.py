@@ -16,6 +16,7 @@ from ..._model.hamiltonian import BoseHubbard
 from ..._model.lattices import Graph
 from ..._results.estimate import Estimate, exact
 from ..._results.propagators import Measured, Sampled
+from ..._results.remedies import remedy
 from ..._results.series import INDEPENDENT, Average
 from ..._results.solution import OBSERVABLES, Distribution, Solution
 from ..._results.verdicts import Check
@@ -141,8 +142,8 @@ def _solution(
     prefix = "mean_" if isinstance(network, GraphNetwork) else ""
     scales = {"free_energy": energy, "energy": energy}
     scales |= {prefix + "density": 1.0, prefix + "order_parameter": 1.0}
-    remedy = f"Raise size{'' if prefix else ' and messages'}, or lower beta."
-    corrections, check = bias_check(means, scales, runs.slowest, remedy)
+    advice = f"Raise size{'' if prefix else ' and messages'}, or lower beta."
+    corrections, check = bias_check(means, scales, runs.slowest, advice)
     diagnostics = {
         "size": runs.state.store.log_tilt.shape[1],
         "warmup": runs.warmup,
@@ -171,8 +172,8 @@ def _solution(
 def _plain(request: Request) -> Request:
     if is_staging() or has_tracers((request.model, request.beta, request.key)):
         raise TypeError(
-            "On a Graph or with disorder, Population cannot be under jit, vmap or grad. Use "
-            "MeanField, or take finite differences."
+            "On a Graph or with disorder, Population cannot be under jit, vmap or grad. "
+            + remedy(request.model, request.beta, "Take finite differences", methods=("MeanField",))
         )
     return request
 

@@ -1,0 +1,50 @@
+"""Advice that names only methods which take the problem at hand."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._model.crystals import Crystal
+from .._model.hamiltonian import (
+    BoseHubbard,
+    Model,
+    has_sublattices,
+    is_disordered,
+    is_extended,
+    is_uniform,
+)
+from .._support.precision import known
+
+
+def able_methods(model: Model, beta: Any) -> set[str]:
+    """Those that `solve` does not refuse, by name. A beta that is not known counts as finite."""
+    size = model.n_max if isinstance(model, BoseHubbard) else math.prod(np.add(model.n_max, 1))
+    is_real = isinstance(model.lattice, Crystal)
+    has_paths = known(beta) != np.inf and not is_real and not is_extended(model)
+    is_frustrated = is_real and model._V is not None and not has_sublattices(model)
+    takes = {
+        "Bath": size <= 128 and not (is_real and is_extended(model)),
+        "Population": size <= 128 and has_paths,
+        "BDMFT": size <= 128 and is_uniform(model) and not is_real,
+        "Static": size <= 64 and has_paths and not is_disordered(model),
+        "MeanField": not is_disordered(model) and not is_frustrated,
+    }
+    return {name for name, is_able in takes.items() if is_able}
+
+
+def remedy(model: Model, beta: Any, *changes: str, methods: tuple[str, ...] = ()) -> str:
+    """A sentence such as "Raise levels, lower beta, or use Population."
+
+    Of `methods`, which may show settings as in "Bath(levels=3)", it drops those that would refuse
+    this model at this `beta`. Empty `changes` are dropped too.
+    """
+    able = able_methods(model, beta)
+    names = [name for name in methods if name.partition("(")[0] in able]
+    options = list(filter(None, [*changes, names and f"use {_either(names, ' or ')}"]))
+    sentence = _either(options, ", or ") if options else "no other method takes this model"
+    return f"{sentence[0].upper()}{sentence[1:]}."
+
+
+def _either(options: list[Any], last: str) -> str:
+    return last.join(filter(None, [", ".join(options[:-1]), options[-1]]))
