@@ -314,7 +314,8 @@ def explore(line: Line, patience: float = 0.0) -> tuple[list[Point], list[Failur
             add(x + spacing[x] / 2**HALVINGS)
         pairs = list(enumerate(itertools.pairwise(points)))
         for a, b in [(a, b) for k, (a, b) in pairs if is_close(a, b) and _jumps(points, k)]:
-            add(2 * a.x - b.x), add(2 * b.x - a.x)  # flanks that are as narrow as the jump
+            for x in 2 * a.x - b.x, 2 * b.x - a.x:  # flanks that are as narrow as the jump
+                add(x)
 
     failures = [failure for p in points for failure in p.failures]
     for a, b in itertools.pairwise(p for p in points if p.curves):

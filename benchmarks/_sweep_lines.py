@@ -229,13 +229,13 @@ def tree_with_V(rng: Generator) -> tuple[str, Path]:
 
 @kind(*GENERAL, "Static()")
 def ring(rng: Generator) -> tuple[str, Path]:
-    return _on_graph(rng, _ring(rng.integers(3, 9)), 2)
+    return _on_graph(rng, _ring(int(rng.integers(3, 9))), 2)
 
 
 @kind(*GENERAL, "Static()")
 def loopy(rng: Generator) -> tuple[str, Path]:
     """A ring with some or all of its diameters."""
-    half = rng.integers(2, 6)
+    half = int(rng.integers(2, 6))
     chords = [(i, i + half) for i in range(rng.integers(2, half + 1))]
     return _on_graph(rng, _ring(2 * half) + chords, 3)
 

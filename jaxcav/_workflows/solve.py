@@ -28,6 +28,7 @@ from .._results.verdicts import Check, ConvergenceWarning
 from .._support.checks import caller_level, random_key, suggests_keywords
 from .._support.placement import platform_of
 from .._support.precision import Scalar, float64, has_tracers, is_staging, known, to_numpy
+from .invariants import invariants
 
 SATURATED_WEIGHT = 1e-3
 
@@ -57,7 +58,8 @@ def cutoff_checks(model: Model, weight: Scalar) -> list[Check]:
             lambda: (
                 "With U < 0, or an attraction that outweighs it, only n_max keeps the bosons from "
                 "piling up without bound, and the solution found may be metastable. Use U >= 0 "
-                "and a weaker attraction, or add a potential that confines n."
+                "and a weaker attraction"
+                + (", or add a potential that confines n." if np.ndim(model.n_max) == 0 else ".")
             ),
         ),
     ]
@@ -85,6 +87,8 @@ def require_numbers(task: str, *inputs: Any) -> None:
 
 def judged(solution: Solution, checks: list[Check]) -> Solution:
     """Sets `converged`, and says what failed wherever the numbers are known."""
+    if solution.interaction_energy is None:
+        solution = dataclasses.replace(solution, interaction_energy=exact(0.0))
     model = solution.model
     weight = weight_at_cutoff(model, jax.lax.stop_gradient(solution.occupation).value)
     allowed = Check(  # known values were refused already; traced ones could not be
@@ -92,6 +96,9 @@ def judged(solution: Solution, checks: list[Check]) -> Solution:
         lambda: "J must not be negative, and beta must be positive.",
     )
     checks = [*checks, allowed, *cutoff_checks(model, weight)]
+    verdicts = known([check.passed for check in checks])
+    if verdicts is None or np.all(verdicts):  # or else the cause is named already
+        checks.append(invariants(solution))
     diagnostics = solution.diagnostics | {"weight_at_n_max": weight}
     if platform := platform_of(jax.tree.leaves(solution.occupation)[0]):
         diagnostics.setdefault("device", platform)
@@ -103,17 +110,14 @@ def judged(solution: Solution, checks: list[Check]) -> Solution:
         diagnostics["warnings"] = tuple(
             check.complaint() for check, passed in zip(checks, verdicts, strict=True) if not passed
         )
-    between = exact(0.0) if solution.interaction_energy is None else solution.interaction_energy
-    return dataclasses.replace(
-        solution, converged=converged, diagnostics=diagnostics, interaction_energy=between
-    )
+    return dataclasses.replace(solution, converged=converged, diagnostics=diagnostics)
 
 
 def solved(model: Model, method: Method, beta: Scalar, key: Any, **options: Any) -> Solution:
     """`solve` without its warnings."""
     with float64(model, beta):
         request = Request(*checked_problem(model, beta), key, **options)
-        method._require_model(request.model)
+        method._require_model(request.model, request.beta)
         if is_extended(request.model):
             hook = method._solve_extended
         elif isinstance(model.lattice, Graph):
