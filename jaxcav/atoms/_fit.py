@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from scipy.stats import chi2
 import jaxcav as jc
 
 from .._files.clouds import Fit
-from .._support.checks import suggests_keywords
+from .._support.checks import require_plain, suggests_keywords
 from .._support.precision import has_tracers
 from . import _atomic
 from ._cloud import assembled, in_range, warn
@@ -31,6 +32,9 @@ _STRAY = 6.0
 
 def _image(name: str, values: Any, shape: tuple[int, ...], may_be_one: bool = False) -> Image:
     """NaN where it is masked."""
+    for part in jax.tree.leaves(values):
+        if not np.ma.isMaskedArray(part):
+            require_plain(name, part)
     try:
         image = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
