@@ -10,9 +10,19 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
+import numpy as np
+from scipy.optimize import minimize_scalar
 
 from ._model.crystals import Crystal
-from ._model.hamiltonian import BoseHubbard, Model, varied
+from ._model.hamiltonian import (
+    BoseHubbard,
+    Model,
+    is_disordered,
+    is_extended,
+    is_uniform,
+    site_energies,
+    varied,
+)
 from ._model.lattices import Bethe, Graph
 from ._results.bands import Bands
 from ._results.estimate import Estimate, exact
@@ -24,6 +34,8 @@ from ._support.placement import devices_for, running_on
 from ._support.precision import Scalar
 
 _GENERAL = ("Bath", "MeanField")
+# How far a few levels or orbitals may leave the density of an insulator from its filling.
+_INTEGER = 1e-2
 
 
 class Checkpoint(Protocol):
@@ -38,7 +50,7 @@ class Checkpoint(Protocol):
 class Request(NamedTuple):
     """The checked arguments of `solve`."""
 
-    model: Any  # a `BoseHubbard`, or for `_solve_extended` and `_stability` any `Model`
+    model: Any  # any `Model` that the method takes
     beta: Scalar
     key: Any = None
     init: Solution | None = None
@@ -75,7 +87,13 @@ class Method(eqx.Module):
     _largest_n_max: ClassVar[int] = 128
     # A graph with fewer edges stays on the CPU. An estimate: no accelerator has been timed.
     _wide_graph: ClassVar[int] = 4096
+    # Beyond one species on `Bethe(c)`. An extended model has a V, two sublattices or a mixture.
     _takes_real_lattices: ClassVar[bool] = False
+    _takes_graphs: ClassVar[bool] = False
+    _takes_extended: ClassVar[bool] = False
+    _takes_disorder: ClassVar[bool] = False
+    # Whether `_stability` too takes a graph and a disorder.
+    _takes_inhomogeneous_stability: ClassVar[bool] = False
     # False where the kinetic energy is what f leaves over, which no density bounds.
     _measures_hopping: ClassVar[bool] = True
 
@@ -110,7 +128,10 @@ class Method(eqx.Module):
         """The scope in which the workflows call the hooks."""
         return running_on(self._device(model), model, *inputs)
 
-    def _require_model(self, model: Model, beta: Scalar | None = None) -> None:
+    def _require_model(
+        self, model: Model, beta: Scalar | None = None, order: str | None = None
+    ) -> None:
+        """Refuses what `_solve` cannot take, or with an `order`, what `_stability` cannot."""
         name, advice = type(self).__name__, functools.partial(remedy, model, beta)
         if isinstance(model.lattice, Crystal) and not self._takes_real_lattices:
             tree = varied(model, lattice=Bethe(model.lattice.c), n_max=model.n_max)
@@ -129,32 +150,31 @@ class Method(eqx.Module):
                 f"{name} takes n_max up to {self._largest_n_max}, not {model.n_max}. "
                 + advice("Lower n_max", "leave it out to have it chosen", methods=_GENERAL)
             )
+        problem = Request(model, math.nan if beta is None else beta)
+        if order and not self._has_stability(model, order):
+            raise self._leaves(f"the {order} stability of {model}", problem, "Bath")
+        if is_extended(model) and not self._takes_extended:
+            task = "a solution with a V, two sublattices or a mixture"
+            raise self._leaves(task, problem, *_GENERAL)
+        if isinstance(model.lattice, Graph) and not self._takes_graphs:
+            others = "Bath", "Population", "Static", "MeanField"
+            raise self._leaves("a solution on a Graph", problem, *others)
+        if is_disordered(model) and not self._takes_disorder:
+            raise self._leaves("an average over a Disorder", problem, "Bath", "Population")
 
-    def _cannot(self, task: str, others: str) -> TypeError:
-        return TypeError(f"{type(self).__name__} cannot give {task}. Use {others}.")
+    def _has_stability(self, model: Model, order: str) -> bool:
+        if isinstance(model.lattice, Graph) or is_disordered(model):
+            return self._takes_inhomogeneous_stability
+        return self._takes_extended or (is_uniform(model) and order == "superfluid")
 
     def _leaves(self, task: str, problem: Request | Solution, *others: str) -> TypeError:
         """Refers to those of the `others` that take the problem."""
         advice = remedy(problem.model, problem.beta, methods=others)
         return TypeError(f"{type(self).__name__} cannot give {task}. {advice}")
 
-    def _solve_graph(self, request: Request) -> tuple[Solution, list[Check]]:
-        others = "Bath", "Population", "Static", "MeanField"
-        raise self._leaves("a solution on a Graph", request, *others)
-
-    def _solve_extended(self, request: Request) -> tuple[Solution, list[Check]]:
-        raise self._leaves("a solution with a V, two sublattices or a mixture", request, *_GENERAL)
-
-    def _solve_disordered(self, request: Request) -> tuple[Solution, list[Check]]:
-        raise self._leaves("an average over a Disorder", request, "Bath", "Population")
-
     @abc.abstractmethod
-    def _symmetric(self, request: Request) -> Symmetric:
-        """On `Bethe(c)` with c > 1, from plain numbers."""
-
     def _stability(self, request: Request, order: str) -> Symmetric:
-        """For all but the condensate of a uniform model, which `_symmetric` has."""
-        raise self._leaves(f"the {order} stability of {request.model}", request, "Bath")
+        """Of the solution without this order, from plain numbers. Never on the dimer."""
 
     def _beyond_symmetric(self, request: Request) -> Symmetric:
         """Where no symmetric solution was found. That is to be expected deep in a superfluid."""
@@ -203,9 +223,37 @@ class Method(eqx.Module):
         branches = solution.model.lattice.c - 1
         if solution.order_parameter.value > 0:  # the Goldstone mode
             return exact(1 / branches), []
-        found = self._symmetric(Request(solution.model, solution.beta, key))
+        density = float(solution.density.value)
+        if np.isfinite(solution.beta) or abs(density - round(density)) > _INTEGER:
+            found = self._stability(Request(solution.model, solution.beta, key), "superfluid")
+        elif 0 < round(density) < solution.model.n_max and solution.model.J > 0:
+            found = self._most_stable(solution.model, round(density), key)
+        else:  # a product of number states
+            return exact(0.0), []
         value, error = found.stability.value, found.stability.error
         return Estimate(value / branches, error / branches), found.checks
+
+    def _most_stable(self, model: BoseHubbard, filling: int, key: Any) -> Symmetric:
+        """At T = 0, among the mu of the lobe in which `model` lies.
+
+        ρ_d is an integral over frequencies of λ(ω)^d, and ω enters only as mu + iω. Its saddle
+        point, which sets the decay, is therefore the least static λ across the lobe.
+        """
+        below, own, above = site_energies(model, np.inf)[0][filling - 1 : filling + 2]
+        width, tried = above + below - 2 * own, {}
+
+        def loss(place: float) -> float:
+            """Nearly a parabola within the lobe, which is less than 1 wide and holds `place=1`."""
+            shift = (place - 1) * width
+            if place != 1 and not own - below < shift < above - own:
+                return abs(place - 1)
+            moved = varied(model, mu=model.mu + shift, n_max=model.n_max)
+            found = tried[place] = self._stability(Request(moved, np.inf, key), "superfluid")
+            is_inside = abs(found.density.value - filling) < 0.5 and found.stability.value > 0
+            return -1 / float(found.stability.value) if is_inside else abs(place - 1)
+
+        best: Any = minimize_scalar(loss, (1, 1.02), options={"xtol": 1e-3})
+        return tried[best.x]
 
     def __repr__(self) -> str:
         settings = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))

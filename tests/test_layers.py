@@ -23,7 +23,7 @@ LAYERS = {
 ONLY = {
     "_workflows": {"_version", "_support", "_model", "_results", "_method", "_files"},
     "exact": {"_support", "_model"},
-    "atoms": {"__init__", "_support"},
+    "atoms": {"__init__", "_support", "_files"},
     "plot": {"__init__"},
     "_cli": {"__init__"},
 }

@@ -1,4 +1,4 @@
-"""The compiled code of MeanField, Static and BDMFT lowers for CUDA. Nothing here runs on a GPU."""
+"""The compiled code of MeanField and Static lowers for CUDA. Nothing here runs on a GPU."""
 
 import ast
 import re
@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxcav as jc
-from jaxcav._mean_field.uniform import best_order
 from jaxcav._model.lattices import Links
 from jaxcav._static import fit, propagation
 from jaxcav._thermal.couplings import Couplings
@@ -42,15 +41,15 @@ def static_pure_layer(J):
 
 def static_graph(J):
     sites, links = Sites.of(model(J, STAR), 2.0), Links(STAR)
-    groups = propagation._groups(sites, links, propagation.best_profile(sites), 4)
+    groups = propagation._groups(sites, links, J * np.ones(STAR.n_sites), 4)
     return propagation._visit(np.ones((len(links), 5, 5)), sites.hopping, groups[-1])
 
 
 # With the compiled functions that each one reaches.
 PATHS = {
     "MeanField": (solving(jc.MeanField()), {"solve_mean_field"}),
-    "MeanField on a graph": (solving(jc.MeanField(), STAR), {"solve_profile", "best_profile"}),
-    "MeanField with a V": (solving(jc.MeanField(), V=0.1), {"minima", "lowest"}),
+    "MeanField on a graph": (solving(jc.MeanField(), STAR), {"solve_mean_field"}),
+    "MeanField with a V": (solving(jc.MeanField(), V=0.1), {"solve_mean_field"}),
     "MeanField in a scan": (
         lambda J: _together(model(0.1), jc.MeanField(), {"J": J * np.ones(2), "beta": np.ones(2)}),
         {"_together"},
@@ -58,7 +57,6 @@ PATHS = {
     "Static": (solving(STATIC), {"_start", "fit"}),
     "Static's pure layer": (static_pure_layer, {"_free_energy", "growth"}),
     "Static on a graph": (static_graph, {"_visit", "log_site_weights"}),
-    "BDMFT": (lambda J: best_order(Couplings.of(model(J), 2.0)), {"best_order"}),
 }
 
 
@@ -83,7 +81,7 @@ def compiled_functions(folder):
 
 
 def test_no_compiled_function_is_left_out():
-    """`exact` has none, and `BDMFT` only the mean field that it starts from."""
+    """`exact` and `BDMFT` have none."""
     folders = "_mean_field", "_static", "_bdmft", "_workflows", "exact"
     found = {name for folder in folders for name in compiled_functions(folder)}
     assert found == set().union(*(reached for _, reached in PATHS.values()))

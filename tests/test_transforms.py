@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcav as jc
-from jaxcav._thermal.cell import Cell
+from jaxcav._thermal.bosons import cell_of
 from jaxcav._thermal.couplings import Couplings
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -122,7 +122,7 @@ def test_a_batch_of_one_parameter_and_a_derivative_in_another(varied):
 def test_a_constant_beta_stays_known_under_jit(lattice):
     def traced(J):
         model = jc.BoseHubbard(lattice, J=J, mu=0.4, n_max=2)
-        problem = (Cell if lattice is KITE else Couplings).of(model, np.asarray(np.inf))
+        problem = (cell_of if lattice is KITE else Couplings.of)(model, np.asarray(np.inf))
         assert problem.temperature.is_zero is True
         return problem.temperature.beta
 

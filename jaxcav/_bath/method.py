@@ -1,71 +1,61 @@
 """`Bath`: its settings, its pure layer, and the `Solution` it builds."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._files.records import stored
 from .._mean_field.method import MeanField
-from .._mean_field.uniform import bare_symmetric, lowest_minimum
 from .._method import Method, Request, Symmetric
 from .._model.crystals import Crystal
 from .._model.hamiltonian import (
     BoseHubbard,
     Model,
     is_disordered,
+    is_extended,
     is_uniform,
     on_bethe_lattice,
     uniform_problem,
 )
-from .._model.lattices import Bethe
+from .._model.lattices import Bethe, Graph
 from .._results.bands import Bands, sharpness
 from .._results.estimate import Estimate, exact
 from .._results.propagators import Gaps, Propagator
+from .._results.remedies import remedy
 from .._results.solution import Solution
 from .._results.verdicts import Check
-from .._support.arrays import namespace
+from .._support.arrays import frozen, namespace
 from .._support.checks import (
     optional_whole_number,
     positive_number,
     suggests_keywords,
     whole_number,
 )
-from .._support.precision import Scalar, float64, has_tracers, known, to_numpy
+from .._support.precision import Scalar, float64, to_numpy
 from .._support.progress import progress_bar
 from .._support.threads import one_thread
-from .._thermal.couplings import Couplings
+from .._thermal.cell import Cell
+from .._thermal.sites import site_means
 from .._thermal.thermodynamics import solution
-from . import ladder, stability
-from .ansatz import BathAnsatz, as_ansatz, as_message
-from .correlations import excitations
-from .correlations.linear import Linear
-from .cost import require_room, require_whole_star
-from .graphs import solutions as graphs
-from .graphs import stability as graph_stability
+from . import disorder, stability
+from .correlations import excitations, graphs
+from .correlations.lone_boson import LoneBoson
+from .correlations.uniform import Uniform
 from .loops import crystal
-from .problem import Problem
-from .rung import (
-    Rung,
-    for_searching,
-    rung_of,
-    solve_dimer,
-    solve_rung,
-    unless_frozen,
-)
-from .seeds import SEED_LEVELS, SEED_ORDER, is_filling_clear
-from .stationary import star
-from .stationary.newton import MOST_STATES
-
-
-def _free_energy(couplings: Couplings, ansatz: BathAnsatz) -> Float[Array, ""]:
-    return star.free_energy(Problem.of(couplings), as_message(ansatz)) + couplings.floor
-
-
-_compiled_free_energy = jax.jit(_free_energy)
+from .loops.point import Point
+from .network.message import BROKEN
+from .search.cost import MOST_STATES
+from .search.ladder import Settings
+from .solver import Solver, cell_for, observed, unless_frozen
+from .state import BathAnsatz, GraphBaths
+from .warm.sweep import SEED_LEVELS
+from .whole_star import pure
+from .whole_star.star import Star
 
 
 @stored("Bath")
@@ -75,7 +65,7 @@ class Bath(Method):
     Args:
         levels: The number of levels χ that stand for a cavity branch; 1 is mean field. With `None`,
             levels are added from three on until the results settle, and `diagnostics` estimates
-            the truncation. Under `jit` or `vmap`, pass it.
+            the truncation.
         tolerance: Where levels are added, the truncation to reach in the free energy, the energy
             and the density, however long that takes. With `None` the aim is 1e-4 U within seconds,
             and only above 1e-2 is it a failure.
@@ -90,6 +80,10 @@ class Bath(Method):
     max_states: int = eqx.field(static=True)
     sites: int | None = eqx.field(static=True, default=None)
     _takes_real_lattices: ClassVar[bool] = True
+    _takes_graphs: ClassVar[bool] = True
+    _takes_extended: ClassVar[bool] = True
+    _takes_disorder: ClassVar[bool] = True
+    _takes_inhomogeneous_stability: ClassVar[bool] = True
 
     @suggests_keywords
     def __init__(
@@ -114,13 +108,8 @@ class Bath(Method):
     def init(self, model: BoseHubbard, beta: Scalar) -> BathAnsatz:
         """A start for `free_energy`: the lowest levels (by default 3) of a site in a mean field."""
         with float64(model, beta):
-            couplings = Couplings.of(*uniform_problem("The pure layer", model, beta))
-            scaled, unit = for_searching(couplings)
-            problem, levels = Problem.of(scaled), self.levels or SEED_LEVELS
-            require_whole_star(problem, levels)
-            order = namespace(unit).maximum(lowest_minimum(scaled), SEED_ORDER)
-            message = problem.lowest_levels(order.reshape(1), levels)
-            return to_numpy(as_ansatz(message, problem.symmetry, unit))
+            cell = cell_for(*uniform_problem("The pure layer", model, beta))
+            return to_numpy(pure.start(cell, self.levels or SEED_LEVELS))
 
     def free_energy(self, model: BoseHubbard, beta: Scalar, ansatz: BathAnsatz) -> Float[Array, ""]:
         """The Bethe free energy per site. The solution is a saddle: solve for zero gradient."""
@@ -130,102 +119,95 @@ class Bath(Method):
                 f"{type(ansatz).__name__}."
             )
         with float64(model, beta, ansatz):
-            couplings = Couplings.of(*uniform_problem("The pure layer", model, beta))
-            require_whole_star(Problem.of(couplings), ansatz.levels)
-            return to_numpy(_compiled_free_energy(couplings, ansatz))
+            cell = cell_for(*uniform_problem("The pure layer", model, beta))
+            return to_numpy(pure.free_energy(cell, ansatz))
 
-    @one_thread()
-    def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
-        if isinstance(request.model.lattice, Crystal):
-            crystal.require_known(request.model, request.beta)
-            bethe, checks = self._solve(request._replace(model=on_bethe_lattice(request.model)))
-            growth = self._bethe_stability(request.model, request.beta)
-            found, more = crystal.corrected(bethe, request.model, self.levels, growth)
-            return found, checks + more
-        model, couplings = request.model, unless_frozen(Couplings.of(request.model, request.beta))
-        earlier = request.init and request.init.state
-        earlier = earlier if isinstance(earlier, BathAnsatz) else None
-        checks: list[Check] = []
-        diagnostics: dict[str, Any] = {}
-        if couplings.c == 1 and (self.levels is None or self.levels > model.n_max):
-            rung = solve_dimer(couplings)
-            if self.levels is None:
-                diagnostics = {"truncation": {k: x.error for k, x in rung.estimates.items()}}
-        elif self.levels is None:
-            rung, checks, diagnostics = self._add_levels(request, couplings, earlier)
-        else:
-            require_room(Problem.of(couplings), self.levels)
-            rung = solve_rung(couplings, self.levels, earlier, model.potential is not None)
-        levels = rung.ansatz.levels
-        diagnostics |= rung.diagnostics()
-        settled = Check(
-            rung.converged,
-            lambda: (
-                f"With levels={levels}, the recursion did not settle. Change levels, use Bath(), "
-                "which skips such sizes, or use Population."
-            ),
-        )
-        if model.potential is not None and couplings.c > 1 and self.levels != 1:
-            checks.append(_filling_check(couplings, rung))
-        return solution(request, self, rung.estimates, rung.ansatz, **diagnostics), [
-            settled,
-            *checks,
-        ]
-
-    def _add_levels(
-        self, request: Request, couplings: Couplings, earlier: BathAnsatz | None
-    ) -> tuple[Rung, list[Check], dict[str, Any]]:
-        plain = ladder.plain((couplings, earlier))
-        settings = request.model.potential is not None, self.tolerance, self.max_states
-        with progress_bar(request.progress, "Bath", "rung") as bar:
-            found, fits = ladder.climb(*plain, *settings, request.checkpoint, bar.update)
-        rung, checks, diagnostics = found.outcome(self, couplings.temperature.is_zero)
-        if has_tracers(couplings):
-            rung = rung_of(couplings, fits[rung.ansatz.levels], for_searching(plain[0])[1])
-        return rung, checks, diagnostics
-
-    @one_thread()
-    def _solve_graph(self, request: Request) -> tuple[Solution, list[Check]]:
-        return graphs.solved(self, request)
-
-    @one_thread()
-    def _solve_disordered(self, request: Request) -> tuple[Solution, list[Check]]:
-        return graphs.with_disorder(self, request)
-
-    @one_thread()
-    def _solve_extended(self, request: Request) -> tuple[Solution, list[Check]]:
-        return graphs.solved(self, _without_loops(request))
-
-    @one_thread()
-    def _stability(self, request: Request, order: str) -> Symmetric:
-        return graph_stability.symmetric(self, _without_loops(request), order)
-
-    def _is_wide(self, model: Model) -> bool:
-        return False  # a GPU would take its many small decompositions one at a time
+    @property
+    def _settings(self) -> Settings:
+        return Settings(self.levels, self.tolerance, self.max_states)
 
     def _needs_key(self, model: Model) -> bool:
         return is_disordered(model)
 
-    @one_thread()
-    def _density_matrix_from(
-        self, solution: Solution, origin: int, key: Any
-    ) -> tuple[Estimate, list[Check]]:
-        return graphs.density_matrix(solution, origin), []
+    def _is_wide(self, model: Model) -> bool:
+        return False  # a GPU would take its many small decompositions one at a time
 
-    def _bethe_stability(self, model: BoseHubbard, beta: Any) -> Callable[[], float]:
-        plain: Any = known((on_bethe_lattice(model), beta))
-        return lambda: float(self._symmetric(Request(*plain)).stability.value)
+    def _require_model(
+        self, model: Model, beta: Scalar | None = None, order: str | None = None
+    ) -> None:
+        super()._require_model(model, beta, order)
+        is_plain = not is_extended(model) and order in (None, "superfluid")
+        if isinstance(lattice := model.lattice, Crystal) and not is_plain:
+            tree = f"Solve on {Bethe(lattice.c, bipartite=lattice._is_bipartite)}"
+            raise TypeError(
+                f"Bath sums only the loops of one species' hopping, so on {lattice} it cannot "
+                "treat a V, a mixture or an order of the density. "
+                + remedy(model, beta, tree, methods=("MeanField",))
+            )
+
+    @one_thread()
+    def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
+        model = request.model
+        if is_disordered(model):
+            return disorder.solved(self, request)
+        if isinstance(model.lattice, Crystal):
+            tree, checks = self._solve(request._replace(model=on_bethe_lattice(model)))
+            found, more = crystal.corrected(
+                tree, model, functools.partial(self._point, model.lattice)
+            )
+            return found, checks + more
+        if self.levels == 1:
+            found, checks = MeanField()._solve(request)
+            state = _one_level(found, cell_for(model, request.beta))
+            diagnostics = found.diagnostics | {"levels": 1, "steps": 0, "stationary": np.True_}
+            return dataclasses.replace(
+                found, method=self, state=state, diagnostics=diagnostics
+            ), checks
+        with progress_bar(request.progress, "Bath", "sweep") as bar:
+            cell = cell_for(model, request.beta)
+            slopes, report, checks, more = Solver(request, cell, self._settings, bar.update).solved(
+                cell
+            )
+        diagnostics = report | more
+        estimates = observed(model, cell, slopes, diagnostics.pop("is_ordered"))
+        del diagnostics["converged"]
+        diagnostics |= site_means(estimates) if isinstance(model.lattice, Graph) else {}
+        return solution(request, self, estimates, **diagnostics), checks
+
+    @one_thread()
+    def _stability(self, request: Request, order: str) -> Symmetric:
+        model, beta = request.model, request.beta
+        if is_disordered(model):
+            return disorder.symmetric_of(self, request)
+        if isinstance(model.lattice, Crystal):
+            return self._point(model.lattice, on_bethe_lattice(model), beta).symmetric()
+        if self.levels == 1:
+            return MeanField()._stability(request, order)
+        if is_uniform(model) and order == "superfluid" and (found := _without_search(request)):
+            return found
+        return stability.symmetric(model, beta, self._settings, order)
+
+    def _point(self, lattice: Crystal, tree: BoseHubbard, beta: Any) -> Point:
+        def on_tree(*problem: Any) -> Symmetric:
+            return self._stability(Request(*problem), "superfluid")
+
+        return Point(lattice, tree, beta, self.levels, on_tree)
+
+    @one_thread()
+    def _momentum(self, solution: Solution) -> Callable[[Any, bool], Any]:
+        tree = on_bethe_lattice(solution.model)
+        return self._point(solution.model.lattice, tree, solution.beta).momentum(solution)
 
     @one_thread()
     def _bands(self, solution: Solution) -> tuple[Bands, list[Check]]:
         model, softening, checks = solution.model, None, []
         if model.lattice.c == 1:
             raise ValueError("The dimer has no bands. Use spectrum or gaps.")
-        if model.J == 0:
+        if model.J == 0 or self.levels == 1:
             return MeanField()._bands(solution)
-        if isinstance(model.lattice, Crystal):
-            growth = self._bethe_stability(model, np.inf)()
-            softening, check = crystal.Point(model, np.inf, self.levels).insulator(growth)
+        if isinstance(lattice := model.lattice, Crystal):
+            model = on_bethe_lattice(model)
+            softening, check = self._point(lattice, model, np.inf).insulator()
             checks.append(check)
         bands, own = excitations.bands(model, self.levels, softening, float(solution.density))
         return bands, checks + own
@@ -237,111 +219,81 @@ class Bath(Method):
         edges, check = bands.edges(solution.model.lattice)
         return edges, [*checks, check, sharpness(solution)]
 
-    @one_thread()
-    def _momentum(self, solution: Solution) -> Callable[[Any, bool], Any]:
-        point = crystal.Point(solution.model, solution.beta, self.levels)
-        return point.momentum(solution, self._bethe_stability(solution.model, solution.beta))
-
-    def _linear(self, solution: Solution) -> Linear:
+    def _uniform(self, solution: Solution) -> Uniform:
         if isinstance(lattice := solution.model.lattice, Crystal) and self.levels != 1:
             raise TypeError(
                 f"On {lattice}, Bath has no correlations in time or by distance. Use "
                 f"momentum_distribution or dispersion, or solve on Bethe({lattice.c})."
             )
         is_given = self.levels is not None and solution.diagnostics.get("stationary", True)
-        return Linear(solution, MOST_STATES if is_given else self.max_states)
+        return Uniform(solution, MOST_STATES if is_given else self.max_states)
 
     @one_thread()
     def _propagator(self, solution: Solution, key: Any) -> Propagator:
-        if not is_uniform(solution.model):
-            return graphs.propagator(solution)
-        return self._linear(solution).poles()
+        if is_uniform(solution.model):
+            return self._uniform(solution).poles()
+        return graphs.propagator(solution)
 
+    @one_thread()
+    def _density_matrix_from(
+        self, solution: Solution, origin: int, key: Any
+    ) -> tuple[Estimate, list[Check]]:
+        return graphs.density_matrix(solution, origin), []
+
+    @one_thread()
     def _density_matrix(
         self, solution: Solution, farthest: int, key: Any
     ) -> tuple[Estimate, list[Check]]:
-        linear = self._linear(solution)
-        rho, tail = linear.density_matrix(farthest), linear.condensate()
+        uniform = self._uniform(solution)
+        rho, tail = uniform.density_matrix(farthest), uniform.condensate()
         is_false = solution.order_parameter.value == 0 < tail and rho[-1] < 1.1 * tail
-        return exact(rho), [_resolved(not is_false or farthest == 1)]
+        return exact(rho), [_resolved(not is_false or farthest == 1, solution)]
 
     def _decay(self, solution: Solution, key: Any) -> tuple[Estimate, list[Check]]:
         if solution.state.levels == 1:
             return exact(0.0), []
-        linear = self._linear(solution)
-        if solution.order_parameter.value > 0:
-            return super()._decay(solution, key)
-        if linear.condensate() > 0:
-            return exact(1.0), [_resolved(np.isinf(solution.beta))]
-        return exact(linear.decay()), []
-
-    @one_thread()
-    def _symmetric(self, request: Request) -> Symmetric:
-        if isinstance(request.model.lattice, Crystal):
-            found = self._symmetric(request._replace(model=on_bethe_lattice(request.model)))
-            return crystal.Point(request.model, request.beta, self.levels).symmetric(found)
-        couplings = unless_frozen(Couplings.of(request.model, request.beta))
-        if self.levels == 1:
-            return bare_symmetric(couplings)
-        if known_at_once := stability.without_search(couplings):
-            return known_at_once
-        problem = Problem.of(couplings)
-        if self.levels is not None:
-            require_room(problem, self.levels)
-            return stability.symmetric(couplings, self.levels, None, False)[
-                0
-            ] or self._beyond_symmetric(request)
-        best, below, values = None, None, []
-
-        def is_wanted(levels: int) -> bool:
-            misses = float(ladder.truncation(np.array(values))) / (
-                self.tolerance or ladder.STABILITY_AIM
-            )
-            is_cheap = ladder.is_affordable(problem, levels, False, misses)
-            return misses > 1 and (self.tolerance is not None or is_cheap)
-
-        for levels in ladder.uniform_sizes(problem, self.max_states, is_wanted):
-            found, below = stability.symmetric(couplings, levels, below, True)
-            if found is None:
-                break
-            best = found
-            values.append(float(found.stability.value))
-        if best is None or below is None:
-            return self._beyond_symmetric(request)
-        unchecked = np.inf if self.tolerance else 0.0  # one size alone
-        rough = float(ladder.truncation(np.array(values))) if len(values) > 1 else unchecked
-        what, is_cold = " of the stability", couplings.temperature.is_zero
-        return best._replace(
-            checks=[ladder.truncation_check(self, what, below.levels, rough, is_cold)]
-        )
+        if self._uniform(solution).condensate() > 0 == solution.order_parameter.value:
+            return exact(1.0), [_resolved(np.isinf(solution.beta), solution)]
+        return super()._decay(solution, key)
 
 
-def _without_loops(request: Request) -> Request:
-    if isinstance(lattice := request.model.lattice, Crystal):
-        tree = Bethe(lattice.c, bipartite=lattice._is_bipartite)
-        raise TypeError(
-            f"Bath sums only the loops of one species' hopping, so on {lattice} it cannot treat a "
-            f"V, a mixture or an order of the density. Use {tree}, or MeanField."
-        )
-    return request
+def _one_level(found: Solution, cell: Cell) -> BathAnsatz | GraphBaths:
+    """Mean field as a bath, whose operators are the means."""
+    order, density = frozen((found.order_parameter.value, found.density.value))
+    xp, links, space = namespace(order), cell.topology, cell.space
+    if is_uniform(found.model):
+        return BathAnsatz(xp.zeros(1), xp.reshape(order, (1, 1)))
+    order, density = (xp.reshape(x, (-1, np.size(found.model.n_max))) for x in (order, density))
+    means = xp.hstack([order, density.sum(axis=1, keepdims=True)])[:, : len(space.operators)]
+    edges = {
+        "h": np.zeros((len(links), 1, 1)),
+        "operators": means[links.source % len(means), :, None, None],
+        "charges": np.zeros((len(links), 1, len(space.moduli)), int),
+    }
+    moduli = np.full((links.n_sites, len(space.moduli)), BROKEN)
+    is_one_site = links.n_sites == 1 and not links.is_finite
+    return GraphBaths(1, {"edges": edges} if len(links) else {}, moduli, is_one_site)
 
 
-def _filling_check(couplings: Couplings, rung: Rung) -> Check:
-    is_clear = is_filling_clear(Problem.of(for_searching(couplings)[0]))
-    return Check(
-        is_clear | (rung.estimates["order_parameter"].value > 0),
-        lambda: (
-            "The potential gives two fillings nearly the same free energy, and this one may be "
-            "metastable. Solve at mu to either side of it, and compare their free energies."
-        ),
-    )
+def _without_search(request: Request) -> Symmetric | None:
+    """The symmetric solution of one species on `Bethe(c)`, where it needs no bath."""
+    star = Star.of(unless_frozen(cell_for(request.model, request.beta)))
+    if star.J == 0:
+        value = 0.0
+    elif lone := LoneBoson.alone(star):
+        value = (star.c - 1) * lone.decay()
+    elif LoneBoson.of(star) and star.temperature.is_zero:
+        value = np.inf  # its band reaches below zero, and would fill
+    else:
+        return None
+    return MeanField()._stability(request, "superfluid")._replace(stability=exact(value))
 
 
-def _resolved(passed: Any) -> Check:
+def _resolved(passed: Any, found: Solution) -> Check:
     return Check(
         passed,
         lambda: (
             "These levels cannot follow the chain's correlations this far, and hold them constant. "
-            "Raise levels, or use Population."
+            + remedy(found.model, found.beta, "Raise levels", methods=("Population",))
         ),
     )

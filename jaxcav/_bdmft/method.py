@@ -128,7 +128,7 @@ class BDMFT(Method):
         )
         return result, self._checks(found)
 
-    def _symmetric(self, request: Request) -> Symmetric:
+    def _stability(self, request: Request, order: str) -> Symmetric:
         couplings = _scaled(request.model, request.beta)[0]
         if not self.orbitals or couplings.J == 0:
             return bare_symmetric(couplings)

@@ -11,14 +11,7 @@ from .._files.records import stored
 from .._method import Method, Request, Symmetric
 from .._model.crystals import Crystal
 from .._model.cutoff import LARGEST_CUTOFF
-from .._model.hamiltonian import (
-    has_sublattices,
-    is_disordered,
-    is_extended,
-    is_uniform,
-    weight_at_cutoff,
-)
-from .._model.lattices import Graph
+from .._model.hamiltonian import Model, has_sublattices, is_extended, is_uniform, weight_at_cutoff
 from .._results.bands import FREQUENCIES, Bands
 from .._results.estimate import Estimate, exact
 from .._results.propagators import BySite, Poles, Propagator
@@ -26,27 +19,58 @@ from .._results.solution import Solution
 from .._results.verdicts import Check
 from .._support.arrays import frozen
 from .._support.checks import suggests_keywords
-from .._support.precision import has_tracers, known
-from .._thermal import kubo
-from .._thermal.cell import Cell
+from .._support.memory import running_device
+from .._support.precision import has_tracers, known, to_numpy
+from .._thermal import bosons, kubo
+from .._thermal.cell import Cell, Means
 from .._thermal.couplings import Couplings, Temperature
 from .._thermal.gibbs import diagonalise
-from .._thermal.rivals import advantage, can_be_glassy, glass_check, has_order, separation
-from .._thermal.sites import Sites, site_means
+from .._thermal.rivals import (
+    Estimates,
+    advantage,
+    can_be_glassy,
+    glass_check,
+    has_order,
+    separation,
+)
+from .._thermal.sites import site_means
 from .._thermal.thermodynamics import solution
-from . import cell
-from .graph import hamiltonians, solve_profile
-from .uniform import _hamiltonian, bare_symmetric, lowest_minimum, solve_mean_field
+from .descent import descended
+from .minima import Minima, condensate_growth, density_growth, following, minima, slopes
+from .sites import RESOLUTION, hamiltonians, response
+from .uniform import bare_symmetric
 
 
-def _cell(request: Request, **options: bool) -> Cell:
+def _cell(request: Request, **options: Any) -> Cell:
     model = request.model
     if isinstance(model.lattice, Crystal) and model._V is not None and not has_sublattices(model):
         raise TypeError(
             f"On {model.lattice} a V makes solids of three sublattices, which MeanField does not "
             "have. Use a Graph of that lattice."
         )
-    return Cell.of(model, request.beta, **options)
+    return bosons.cell_of(model, request.beta, **options)
+
+
+def _estimates(model: Model, cell: Cell, means: Means) -> Estimates:
+    return bosons.estimates(model, cell, slopes(cell, means), means != 0)
+
+
+def _lowest(model: Model, cell: Cell, found: Minima | None) -> tuple[Estimates, dict[str, Any]]:
+    """The observables and diagnostics of the best minimum, which is sought if not `found`."""
+    found = found or minima(frozen(cell))
+    estimates = _estimates(model, cell, following(cell, found.means[0]))
+    diagnostics = {"residual": found.residuals[0]}
+    if can_be_glassy(model):
+        growth = density_growth(frozen(cell), found.means[0])
+        diagnostics["glass_stability"] = growth**2 / model.lattice.c
+    return estimates, diagnostics | (site_means(estimates) if cell.topology.is_finite else {})
+
+
+@jax.jit
+def solve_mean_field(
+    model: Model, cell: Cell, found: Minima | None
+) -> tuple[Estimates, dict[str, Any]]:
+    return _lowest(model, cell, found)
 
 
 @stored("MeanField")
@@ -56,100 +80,88 @@ class MeanField(Method):
     _batch: ClassVar[int] = 128
     _largest_n_max: ClassVar[int] = LARGEST_CUTOFF
     _takes_real_lattices: ClassVar[bool] = True
+    _takes_graphs: ClassVar[bool] = True
+    _takes_extended: ClassVar[bool] = True
 
     @suggests_keywords
     def __init__(self) -> None:
         pass
 
     def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
-        estimates, residual = solve_mean_field(Couplings.of(request.model, request.beta))
-        return self._solution(request, estimates, residual)
-
-    def _solve_graph(self, request: Request) -> tuple[Solution, list[Check]]:
-        estimates, residual = solve_profile(Sites.of(request.model, request.beta))
-        return self._solution(request, estimates, residual, **site_means(estimates))
-
-    def _solve_extended(self, request: Request) -> tuple[Solution, list[Check]]:
-        model, whole = request.model, _cell(request)
-        plain, checks, more = known(whole), [], {}
-        found = cell.minima(plain) if plain else cell.compiled_minima(jax.lax.stop_gradient(whole))
-        estimates, means, residual = (cell.compiled_lowest if has_tracers(whole) else cell.lowest)(
-            whole, found
-        )
-        if plain and whole.species > 1:
-            others = [cell.estimates(plain, found.means[k]) for k in found.distinct()]
-            more["separates"], check = separation(others, whole.species, float(plain.energy_unit()))
+        model, cell = request.model, _cell(request)
+        # Compiling repays for a lone site, whose work is less than NumPy's overhead, and off a CPU.
+        is_mixture = len(bosons.cutoffs(model)) > 1
+        is_compiled = is_uniform(model) or (running_device().platform != "cpu" and not is_mixture)
+        plain = None if is_compiled else known(cell)
+        found = plain and minima(plain)
+        if plain and not has_tracers(cell):
+            estimates, diagnostics = _lowest(model, plain, found)
+        else:
+            estimates, diagnostics = solve_mean_field(model, cell, found)
+        if running_device().platform == "cpu":  # the checks are quicker in NumPy
+            estimates, diagnostics = to_numpy((estimates, diagnostics))
+        checks = [
+            Check(
+                diagnostics["residual"] < 1e-7,
+                lambda: "The mean field is not self-consistent to 1e-7. Lower n_max or its energy.",
+            )
+        ]
+        if plain and found and is_mixture:
+            rivals = [_estimates(model, plain, found.means[k]) for k in found.distinct()]
+            unit = float(plain.energy_unit())
+            diagnostics["separates"], check = separation(rivals, len(model.n_max), unit)
             checks.append(check)
         if can_be_glassy(model):
-            c = model.lattice.c
-            more["glass_stability"] = (
-                cell.density_growth(plain or frozen(whole), known(means) if plain else means) ** 2
-                / c
-            )
-            checks.append(glass_check(more["glass_stability"], c))
-        more |= site_means(estimates) if whole.topology.is_graph else {}
-        result, own = self._solution(request, estimates, residual, **more)
-        return result, own + checks
+            checks.append(glass_check(diagnostics["glass_stability"], model.lattice.c))
+        state = estimates["order_parameter"].value
+        return solution(request, self, estimates, state, **diagnostics), checks
 
     def _stability(self, request: Request, order: str) -> Symmetric:
         model, is_density = request.model, order != "superfluid"
-        if isinstance(model.lattice, Graph) or is_disordered(model):
-            return super()._stability(request, order)
-        whole = _cell(request, with_density=is_density)
-        found = cell.minima(whole)
-        means = [found.means[k] for k in found.distinct()]
-        others = [cell.estimates(whole, x) for x in means]
+        if is_uniform(model) and not is_density:
+            return bare_symmetric(Couplings.of(model, request.beta))
+        cell = _cell(request, with_density=is_density)
+        found = minima(cell)
+        means = found.means[found.distinct()]
+        rivals = [_estimates(model, cell, x) for x in means]
         if is_density:
-            uniform = _cell(request, uniform=True, with_density=True)
-            best, solved, residual = cell.lowest(uniform, cell.minima(uniform))
-            value = cell.density_growth(uniform, solved) if residual < cell.SETTLED else np.inf
+            uniform = _cell(request, sublattices=1, with_density=True)
+            (solved, *_), (free_energy, *_), _ = minima(uniform)
+            best = _estimates(model, uniform, solved)
+            value = density_growth(uniform, solved) if np.isfinite(free_energy) else np.inf
             value = value**2 / model.lattice.c if order == "glass" else value
         else:
-            place = next((k for k, x in enumerate(others) if not has_order(x, order)), 0)
-            solved = cell.relaxed(whole, means[place] * (whole.steps == 0), 200)
-            best, value = cell.estimates(whole, solved), cell.condensate_growth(whole, solved)
-        weight, density = (
-            weight_at_cutoff(model, best["occupation"].value),
-            best["density"].value.mean(),
-        )
-        lead = advantage(model, others, order, float(whole.energy_unit()))
-        return Symmetric(exact(value), exact(density), weight, [], advantage=lead)
-
-    def _solution(
-        self, request: Request, estimates: dict[str, Estimate], residual: Array, **more: Any
-    ) -> tuple[Solution, list[Check]]:
-        check = Check(
-            residual < 1e-7,
-            lambda: "The mean field is not self-consistent to 1e-7. Lower n_max or its energy.",
-        )
-        state = estimates["order_parameter"].value
-        return solution(request, self, estimates, state, residual=residual, **more), [check]
-
-    def _symmetric(self, request: Request) -> Symmetric:
-        return bare_symmetric(Couplings.of(request.model, request.beta))
+            place = next((k for k, x in enumerate(rivals) if not has_order(x, order)), 0)
+            solved = descended(cell, means[[place]] * cell.space.is_neutral, RESOLUTION).means[0]
+            best = _estimates(model, cell, solved)
+            value = condensate_growth(cell, response(cell, solved))
+        weight = weight_at_cutoff(model, best["occupation"].value)
+        lead = advantage(model, rivals, order, float(cell.energy_unit()))
+        density = exact(best["density"].value.mean())
+        return Symmetric(exact(value), density, weight, [], advantage=lead)
 
     def _propagator(self, solution: Solution, key: Any) -> Propagator:
         model, beta = solution.model, solution.beta
         if is_extended(model):
-            raise self._cannot("Green functions with a V or two sublattices", "Bath")
+            raise self._leaves("Green functions with a V or two sublattices", solution, "Bath")
 
         def poles(block: Array) -> Poles:
             spectra = jax.device_get(diagonalise((block,), (1,), Temperature.of(beta))[0])
             return Poles.of(spectra, len(block), float(beta))
 
-        if is_uniform(model):
-            return poles(_hamiltonian(Couplings.of(model, beta), solution.state))
-        sites = Sites.of(model, beta)
-        return BySite([poles(x) for x in hamiltonians(sites, sites.fields(solution.state))])
+        cell = bosons.cell_of(model, beta)
+        blocks = hamiltonians(cell, cell.fields(np.reshape(solution.state, (-1, 1))))
+        return poles(blocks[0]) if is_uniform(model) else BySite([poles(x) for x in blocks])
 
     def _bands(self, solution: Solution) -> tuple[Bands, list[Check]]:
-        couplings = Couplings.of(solution.model, np.inf)
-        unit = couplings.energy_unit()
-        order = lowest_minimum(scaled := couplings.in_units_of(unit))
-        blocks: Any = (np.asarray(_hamiltonian(scaled, order)),)
-        (spectrum,), *_ = diagonalise(blocks, (1,), scaled.temperature)
-        local = kubo.nambu_green(spectrum, scaled.n_max + 1, FREQUENCIES, np.inf)[1]
-        return Bands.of_sites(local, float(scaled.J), bool(order), float(unit), scaled.heights), []
+        cell = bosons.cell_of(solution.model, np.inf)
+        unit = float(cell.energy_unit())
+        cell = cell.in_units_of(unit)
+        means, J, energies = minima(cell).means[0], cell.couplings.item(), cell.energies[0]
+        blocks = tuple(hamiltonians(cell, cell.fields(means)))
+        (spectrum,), *_ = diagonalise(blocks, (1,), cell.temperature)
+        local = kubo.nambu_green(spectrum, len(energies), FREQUENCIES, np.inf)[1]
+        return Bands.of_sites(local, J, bool(means.any()), unit, energies), []
 
     def _momentum(self, solution: Solution) -> Callable[[Any, bool], Any]:
         return lambda band, _: solution.density.value - solution.order_parameter.value**2 + 0 * band

@@ -2,49 +2,46 @@
 
 import collections
 import functools
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .lattices import Graph, Links
 
 
 class Topology:
-    """A graph, or the one or two sites that stand for an infinite lattice.
-
-    `link ^ 1` is the way back. Where all sites are alike, link 1 is what the one site sends, and
-    link 0 the same as it arrives.
+    """A graph, or the few sites that stand for an infinite lattice.
 
     Attributes:
-        copies: How many of each link arrive at its target.
-        loops: In each component: 0 on a tree, 1 on a chain, and more where there can be order.
+        reverse: The way back along each link. A link between like sites is its own.
+        copies: How many like legs each link makes at its target.
+        is_finite: The sites are all there are, and do not repeat.
     """
 
-    def __init__(self, where: Graph | tuple[int, int]) -> None:
-        """From a graph, or from c and the number of sublattices."""
-        self.is_graph = isinstance(where, Graph)
-        if isinstance(where, Graph):
-            links = Links(where)
-            self.source, self.target, self.component = (
-                links.source,
-                links.target,
-                links.components(),
-            )
-            self.copies, self.incoming = np.ones(len(links), int), links.incoming
-            self.loops = np.zeros(self.component.max() + 1, int)
-            self.loops[self.component] = links.loops()
-        else:
-            c, count = where
-            self.source, self.target = np.array([0, count - 1]), np.array([count - 1, 0])
-            self.copies, self.component = np.array([c, c * (count - 1)]), np.zeros(count, int)
-            self.incoming = [np.full(c, count - 1 - site) for site in range(count)]
-            self.loops = np.array([min(c - 1, 2)])
-        self.n_sites = len(self.component)
-        self.is_uniform = not self.is_graph and self.n_sites == 1
-        self.edge_copies = (self.copies[::2] + self.copies[1::2]) / 2
+    def __init__(
+        self, source: Any, reverse: Any, copies: Any, n_sites: int, is_finite: bool = False
+    ) -> None:
+        self.source, self.reverse, self.copies = (
+            np.asarray(x, int) for x in (source, reverse, copies)
+        )
+        self.target, self.n_sites, self.is_finite = self.source[self.reverse], n_sites, is_finite
+        ends = np.bincount(self.target, minlength=n_sites).cumsum()
+        self.incoming = np.split(np.argsort(self.target, kind="stable"), ends[:-1])
 
     def __len__(self) -> int:
         return len(self.source)
+
+    def clusters(
+        self, is_present: Bool[np.ndarray, " link"]
+    ) -> tuple[Int[np.ndarray, " site"], Int[np.ndarray, " cluster"]]:
+        """The cluster of each site, and its loops: 0 on a tree, 1 on a chain, and else more."""
+        ends, copies = (self.source[is_present], self.target[is_present]), self.copies[is_present]
+        count, labels = connected_components(sparse.csr_array((copies, ends), (self.n_sites,) * 2))
+        excess = np.bincount(labels[ends[1]], copies, count) - 2 * np.bincount(labels)
+        return labels, 1 + np.sign(excess).astype(int)
 
     @functools.cached_property
     def sides(self) -> Int[np.ndarray, " site"]:
@@ -60,5 +57,13 @@ class Topology:
         return sides
 
 
-# Compiled code is found again by the identity of its topology.
-topology_of = functools.lru_cache(maxsize=64)(Topology)
+# Compiled code and layouts are found again by the identity of their topology.
+@functools.lru_cache(maxsize=64)
+def topology_of(where: Graph | tuple[int, int]) -> Topology:
+    """From a graph, or from c and the number of sublattices."""
+    if isinstance(where, Graph):
+        links = Links(where)
+        places = np.arange(len(links))
+        return Topology(links.source, places ^ 1, 1 + 0 * places, where.n_sites, is_finite=True)
+    c, count = where
+    return Topology(np.arange(count), np.arange(count)[::-1], np.full(count, c), count)

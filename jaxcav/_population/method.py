@@ -77,6 +77,8 @@ class Population(Settings):
     """
 
     _is_stochastic: ClassVar[bool] = True
+    _takes_graphs: ClassVar[bool] = True
+    _takes_disorder: ClassVar[bool] = True
 
     @suggests_keywords
     def __init__(
@@ -217,6 +219,10 @@ class Population(Settings):
 
     def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
         model, beta = request.model, request.beta
+        if not is_uniform(model):
+            on_graph = isinstance(model.lattice, Graph)
+            solve = solutions.solve_graph if on_graph else solutions.solve_disordered
+            return _located(*solve(self, request._replace(key=_own(request.key))))
         require_finite(beta, "Population")
         key = random_key(request.key)
         if is_staging() or has_tracers(key) or known((model, beta)) is None:
@@ -270,12 +276,6 @@ class Population(Settings):
         }
         return _located(Solution(**observables, **context, diagnostics=diagnostics), checks)
 
-    def _solve_graph(self, request: Request) -> tuple[Solution, list[Check]]:
-        return _located(*solutions.solve_graph(self, request._replace(key=_own(request.key))))
-
-    def _solve_disordered(self, request: Request) -> tuple[Solution, list[Check]]:
-        return _located(*solutions.solve_disordered(self, request._replace(key=_own(request.key))))
-
     def _density_matrix_from(
         self, solution: Solution, origin: int, key: Any
     ) -> tuple[Estimate, list[Check]]:
@@ -288,7 +288,7 @@ class Population(Settings):
             backend = SplitBackend(**vars(backend))
         return Lattice(model, float(beta), backend, self._schedule(model, beta), _own(key))
 
-    def _symmetric(self, request: Request) -> Symmetric:
+    def _stability(self, request: Request, order: str) -> Symmetric:
         model, beta = request.model, request.beta
         lattice = self._lattice(model, beta, request.key)
         if model.J == 0:

@@ -45,7 +45,7 @@ def _poles(points: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
         return fit.poles(), -fit.residues()
 
 
-def _insulator(green: Nambu) -> tuple[float, float]:
+def _insulator(green: Nambu) -> tuple[float, float, bool]:
     points, values = np.append(1j * FREQUENCIES, -1j * FREQUENCIES), green[:, 0, 0]
     poles, weights = _poles(points, np.append(values, values.conj()))
     is_visible = (abs(weights) > _VISIBLE) & (abs(poles.imag) < 0.1 * abs(poles.real) + 0.02)
@@ -55,17 +55,21 @@ def _insulator(green: Nambu) -> tuple[float, float]:
         sign * poles.real[is_visible & (is_merged | (sign * weights.real > 0))] for sign in (1, -1)
     )
     particle, hole = (max(x.min(initial=np.inf), 0.0) for x in sides)
-    return particle, hole
+    return particle, hole, True
 
 
-def _superfluid(green: Nambu) -> tuple[float, float]:
+def _superfluid(green: Nambu) -> tuple[float, float, bool]:
+    """And whether the sound is the same pole for half or twice the least weight."""
     squares, weights = _poles(-(FREQUENCIES**2), np.real(green[:, 0, 0]))
     squares, weights = squares.real, weights.real * (abs(squares.imag) < 0.1 * abs(squares) + 1e-4)
     energies = np.sqrt(squares.clip(0))
     strengths = weights / np.maximum(energies, 1e-5) * (squares > -1e-4)
-    sound = energies[strengths > _VISIBLE].min(initial=np.inf)
+    lowest, sound, highest = (
+        energies[strengths > x * _VISIBLE].min(initial=np.inf) for x in (0.5, 1, 2)
+    )
     others = strengths * (energies > sound)
-    return sound, energies[others.argmax()] if others.max(initial=0.0) > _FAINT else np.inf
+    amplitude = energies[others.argmax()] if others.max(initial=0.0) > _FAINT else np.inf
+    return sound, amplitude, lowest == highest
 
 
 def sharpness(solution: Solution) -> Check:
@@ -90,24 +94,29 @@ class Bands(NamedTuple):
     unit: float
     heights: Float[np.ndarray, " level"]
 
-    def at(self, band: Float[np.ndarray, "*point"]) -> Gaps | Modes:
+    def at(self, band: Float[np.ndarray, "*point"]) -> tuple[Gaps | Modes, Check]:
         distinct, places = np.unique(band.round(12), return_inverse=True)
         find, kind = (_superfluid, Modes) if self.is_ordered else (_insulator, Gaps)
-        energies, n = (
-            np.reshape([find(self.green(x)) for x in distinct], (-1, 2)),
-            np.argmin(self.heights),
-        )
+        found = np.reshape([find(self.green(x)) for x in distinct], (-1, 3))
+        energies, is_sharp, n = found[:, :2], found[:, 2] > 0, np.argmin(self.heights)
         if not self.is_ordered:
             atomic = np.pad(self.heights, 1, constant_values=np.inf)[[n + 2, n]]
             energies = np.where(atomic > _FAR, atomic, energies)
-        return kind(*(exact(self.unit * x[places].reshape(band.shape)) for x in energies.T))
+        check = Check(
+            is_sharp.all(),
+            lambda: (
+                f"At band={distinct[~is_sharp].max():.3g} the sound shares its weight with a "
+                "continuum, and can jump from one pole of that to another. Keep to larger band."
+            ),
+        )
+        return kind(*(exact(self.unit * x[places].reshape(band.shape)) for x in energies.T)), check
 
     def edges(self, lattice: Any) -> tuple[Gaps, Check]:
         """The least energies in the spectrum of one site."""
         c = lattice.c
         band = c if isinstance(lattice, Crystal) or c < 3 else 2 * np.sqrt(c - 1)
         is_gapless = self.is_ordered and band == c
-        found = (exact(0.0),) * 2 if is_gapless else self.at(np.array(band, float))
+        found = (exact(0.0),) * 2 if is_gapless else self.at(np.array(band, float))[0]
         check = Check(
             not is_gapless,
             lambda: (

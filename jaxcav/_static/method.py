@@ -11,10 +11,11 @@ import optax
 from jaxtyping import Array, Float
 
 from .._files.records import stored
+from .._mean_field.minima import minima
 from .._mean_field.uniform import best_order
 from .._method import Method, Request, Symmetric
 from .._model.hamiltonian import BoseHubbard, typical_jumps, uniform_problem
-from .._model.lattices import Links
+from .._model.lattices import Graph, Links
 from .._results.estimate import exact
 from .._results.solution import Solution
 from .._results.verdicts import Check
@@ -28,6 +29,7 @@ from .._support.checks import (
 )
 from .._support.memory import require_memory
 from .._support.precision import Scalar, float64, has_tracers, is_staging, known, to_numpy
+from .._thermal.bosons import cell_of
 from .._thermal.couplings import Couplings
 from .._thermal.sites import Sites, site_means
 from .._thermal.thermodynamics import solution
@@ -88,6 +90,7 @@ class Static(Method):
 
     _largest_n_max: ClassVar[int] = 64
     _wide_graph: ClassVar[int] = 512  # each edge has two tables
+    _takes_graphs: ClassVar[bool] = True
     _measures_hopping: ClassVar[bool] = False
 
     max_jumps: int | None = eqx.field(static=True)
@@ -178,7 +181,7 @@ class Static(Method):
                 ansatz = StaticAnsatz.from_rho(rho, couplings.beta * couplings.J)
             return to_numpy(_free_energy(couplings, ansatz))
 
-    def _solve_graph(self, request: Request) -> tuple[Solution, list[Check]]:
+    def _propagate(self, request: Request) -> tuple[Solution, list[Check]]:
         model, beta = request.model, request.beta
         require_finite(beta, "Static")
         if has_tracers((model, beta)) or is_staging():
@@ -190,6 +193,7 @@ class Static(Method):
             Links(model.lattice),
             self._table_sizes(model, beta),
         )
+        order = jnp.abs(minima(cell_of(model, beta)).means[0, :, 0])
         while True:
             max_jumps = sizes.pop(0)
             orders = places(links).astype(float) * max_jumps
@@ -198,7 +202,7 @@ class Static(Method):
                 f"Static tables with max_jumps={max_jumps} on {model.lattice}",
                 "Lower max_jumps.",
             )
-            found = propagate(sites, links, max_jumps, self.max_steps, self.tolerance)
+            found = propagate(sites, links, order, max_jumps, self.max_steps, self.tolerance)
             change = found.changes[-1]
             if found.tail <= _LARGEST_TAIL or not change <= self.tolerance or not sizes:
                 break
@@ -214,7 +218,7 @@ class Static(Method):
         result = solution(request, self, found.estimates, found.ansatz, **diagnostics)
         return result, [check, _tail_check(found.tail, found.tail, max_jumps)]
 
-    def _symmetric(self, request: Request) -> Symmetric:
+    def _stability(self, request: Request, order: str) -> Symmetric:
         found, checks = self._solve(request, symmetric=True)
         # The growth is a difference from one. Its rounding would pass for a correlation length.
         value = float(growth(Couplings.of(request.model, request.beta), found.state))
@@ -223,6 +227,8 @@ class Static(Method):
 
     def _solve(self, request: Request, symmetric: bool = False) -> tuple[Solution, list[Check]]:
         model, beta = request.model, request.beta
+        if isinstance(model.lattice, Graph):
+            return self._propagate(request)
         require_finite(beta, "Static")
         couplings, old = Couplings.of(model, beta), request.init and request.init.state
         sizes = iter(self._table_sizes(model, beta))

@@ -4,14 +4,13 @@ A site's weight is linear in each incoming table, and the free energy is station
 that the site sends back is proportional to that derivative.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._mean_field.graph import best_profile
 from .._model.lattices import Links
 from .._results.estimate import Estimate
 from .._thermal.sites import Sites
@@ -96,9 +95,10 @@ def _groups(sites: Sites, links: Links, order: Array, max_jumps: int) -> list[Gr
 
 
 def propagate(
-    sites: Sites, links: Links, max_jumps: int, max_steps: int, tolerance: float
+    sites: Sites, links: Links, order: Any, max_jumps: int, max_steps: int, tolerance: float
 ) -> Propagated:
-    beta, size, order = sites.temperature.beta, max_jumps + 1, best_profile(sites)
+    """From the ⟨a⟩ of mean field."""
+    beta, size = sites.temperature.beta, max_jumps + 1
     groups, beta_J = _groups(sites, links, order, max_jumps), beta * sites.hopping
     jumps = beta_J * jnp.maximum(order[sites.source], _SEED_ORDER) ** 2
     phi, changes = np.asarray(jax.vmap(StaticAnsatz.poisson, (None, 0))(size, jumps).phi), []

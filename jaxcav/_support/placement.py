@@ -1,6 +1,7 @@
 """Where work runs: on the device that the caller names, or else on the kind that suits it."""
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,8 @@ from jaxtyping import PRNGKeyArray
 
 from .memory import running_device
 from .precision import is_staging
+
+_is_numpy_only = contextvars.ContextVar("numpy_only", default=False)
 
 
 @jax.tree_util.register_static
@@ -64,3 +67,23 @@ def unattached(key: PRNGKeyArray) -> PRNGKeyArray:
         return key
     data: Any = np.asarray(jax.random.key_data(key))
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
+
+
+def is_accelerated() -> bool:
+    """Whether the caller has named a device other than the CPU."""
+    named = None if _is_numpy_only.get() else named_device()
+    return named is not None and getattr(named, "platform", named) != "cpu"
+
+
+@contextlib.contextmanager
+def numpy_only() -> Iterator[None]:
+    token = _is_numpy_only.set(True)
+    try:
+        yield
+    finally:
+        _is_numpy_only.reset(token)
+
+
+def on_named_device(array: Any) -> Any:
+    """A NumPy array, moved to the accelerator that the caller has named, if there is one."""
+    return jax.numpy.asarray(array) if is_accelerated() else array

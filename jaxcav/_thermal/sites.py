@@ -22,18 +22,13 @@ class Sites(eqx.Module):
     hopping: Float[Array, " link"]
     source: Int[Array, " link"]
     target: Int[Array, " link"]
-    component: Int[Array, " site"]
     temperature: Temperature
 
     @staticmethod
     def of(model: BoseHubbard, beta: Scalar) -> "Sites":
         links = Links(model.lattice)
         hopping = jnp.asarray(link_hopping(model.lattice, model.J))
-        layout = (
-            jnp.asarray(links.source),
-            jnp.asarray(links.target),
-            jnp.asarray(links.components()),
-        )
+        layout = jnp.asarray(links.source), jnp.asarray(links.target)
         heights, floor = map(jnp.asarray, site_energies(model, beta))
         return Sites(heights, floor, hopping, *layout, Temperature.of(beta))
 

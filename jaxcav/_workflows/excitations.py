@@ -57,8 +57,8 @@ def dispersion(solution: Solution, band: ArrayLike | list[float]) -> Gaps | Mode
                 "eigenvalues of the adjacency matrix, without the factor -J."
             )
         found, checks = solution.method._bands(solution)
-        energies = found.at(values.clip(-c, c))
-    report([*checks, sharpness(solution)])
+        energies, sharp = found.at(values.clip(-c, c))
+    report([*checks, sharp, sharpness(solution)])
     return energies
 
 

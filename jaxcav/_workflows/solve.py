@@ -18,10 +18,8 @@ from .._model.hamiltonian import (
     can_collapse,
     checked_problem,
     is_disordered,
-    is_extended,
     weight_at_cutoff,
 )
-from .._model.lattices import Graph
 from .._results.estimate import exact
 from .._results.solution import Solution
 from .._results.verdicts import Check, ConvergenceWarning
@@ -118,14 +116,8 @@ def solved(model: Model, method: Method, beta: Scalar, key: Any, **options: Any)
     with float64(model, beta):
         request = Request(*checked_problem(model, beta), key, **options)
         method._require_model(request.model, request.beta)
-        if is_extended(request.model):
-            hook = method._solve_extended
-        elif isinstance(model.lattice, Graph):
-            hook = method._solve_graph
-        else:
-            hook = method._solve_disordered if is_disordered(model) else method._solve
         with method._placed(request.model, request.beta):
-            return to_numpy(judged(*hook(request)))
+            return to_numpy(judged(*method._solve(request)))
 
 
 @suggests_keywords

@@ -15,7 +15,6 @@ from .._model.hamiltonian import (
     Model,
     checked_problem,
     is_disordered,
-    is_uniform,
     uniform_problem,
     varied,
 )
@@ -52,13 +51,9 @@ def symmetric(
         if isinstance(model.lattice, Bethe) and model.lattice.c == 1:
             raise ValueError("The dimer has no transition. Use Bethe(c) with c of at least 2.")
         _require_order(model, order)
-        method._require_model(model, beta)
+        method._require_model(model, beta, order)
         with method._placed(model):
-            request, is_plain = (
-                Request(model, beta, key),
-                is_uniform(model) and order == "superfluid",
-            )
-            found = method._symmetric(request) if is_plain else method._stability(request, order)
+            found = method._stability(Request(model, beta, key), order)
         return found._replace(checks=found.checks + cutoff_checks(model, found.weight_at_n_max))
 
 

@@ -6,7 +6,7 @@ import pytest
 from oracles import assert_within_errors, trapped_fermions
 
 import jaxcav as jc
-from jaxcav._bath.graphs import disorder
+from jaxcav._bath.disorder import graphs, stability
 from jaxcav._method import Request, Symmetric
 from jaxcav._results.estimate import exact
 from jaxcav._workflows import transitions
@@ -17,7 +17,7 @@ BOX = jc.Disorder.uniform(0.2, 1.2)
 
 @pytest.mark.parametrize(("c", "sites"), [(1, 4), (2, 8), (3, 12), (6, 12), (5, 64)])
 def test_the_graphs_are_regular(c, sites):
-    edges = disorder.regular_edges(c, sites, np.random.default_rng(0))
+    edges = graphs.regular_edges(c, sites, np.random.default_rng(0))
     assert np.all(np.bincount(jc.Graph(edges).edges.ravel()) == c)
 
 
@@ -65,17 +65,15 @@ def test_a_random_chain_against_free_fermions():
     )
 
 
-def drifting(job):
+def drifting(model):
     """Grows as J, and by a tenth with each factor of four in the size."""
-    value = (
-        20 * job.cell.couplings.mean() * 1.1 ** (np.log(job.cell.topology.n_sites / 64) / np.log(4))
-    )
-    return Symmetric(exact(value * (1 + 1e-3 * job.cell.floor[0])), exact(1.0), 0.0, [])
+    value = 20 * model.J.mean() * 1.1 ** (np.log(model.lattice.n_sites / 64) / np.log(4))
+    return Symmetric(exact(value * (1 - 1e-3 * model.mu[0])), exact(1.0), 0.0, [])
 
 
 def test_the_drift_with_size_is_reported_and_is_in_the_error(monkeypatch):
     def symmetric(model, _method, beta, key, _order):
-        return disorder.symmetric(Request(model, beta, key), 64, drifting)
+        return stability.symmetric(Request(model, beta, key), 64, drifting)
 
     monkeypatch.setattr(transitions, "symmetric", symmetric)
     model = jc.BoseHubbard(jc.Bethe(3), J=0.05, mu=BOX, n_max=3)
@@ -86,14 +84,12 @@ def test_the_drift_with_size_is_reported_and_is_in_the_error(monkeypatch):
     assert (root.value, root.error) == pytest.approx((0.05, 0.05 * growth.error), rel=0.1)
 
 
-def test_refusals(x64):
+def test_refusals():
     model = jc.BoseHubbard(jc.Bethe(3), J=0.05, mu=BOX, n_max=3)
     with pytest.raises(TypeError, match="needs a key"):
         jc.solve(model, SMALL, beta=1.0)
     with pytest.raises(ValueError, match="sites must be even and at least 12"):
         jc.solve(model, jc.Bath(sites=13), beta=1.0, key=KEY)
-    with pytest.raises(TypeError, match="Draw the disorder on a Graph"):
-        jax.grad(lambda beta: jc.solve(model, SMALL, beta=beta, key=KEY).energy.value)(1.0)
     with pytest.raises(TypeError, match="fixed density"):
         jc.critical(model, SMALL, vary="J", bracket=(0.01, 0.1), beta=1.0, density=1.0, key=KEY)
 

@@ -3,16 +3,15 @@
 import json
 from pathlib import Path
 
-import jax
 import networkx as nx
 import numpy as np
 import pytest
 from oracles import Diagonalised, local_energies, point, trapped_fermions
 
 import jaxcav as jc
-from jaxcav._bath.graphs import job as host
-from jaxcav._bath.network import layout
-from jaxcav._model.topology import Topology
+from jaxcav._bath.network import layout, network
+from jaxcav._bath.search import cost, phases
+from jaxcav._model.topology import topology_of
 from jaxcav._support import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore:The occupation n_max", "ignore:.*has not converged")
@@ -64,11 +63,11 @@ def test_a_tree_against_diagonalisation(beta, method, allowed):
 @pytest.mark.parametrize("beta", [COLD, 3.0])
 def test_junctions_idle_edges_and_lone_sites(beta, monkeypatch):
     monkeypatch.setattr(layout, "_LIMITS", dict.fromkeys((True, False), (1, 2)))
-    monkeypatch.setattr(host, "layout_of", layout.Layout)
-    monkeypatch.setattr("jaxcav._bath.graphs.correlations.layout_of", layout.Layout)
+    for module in network, cost:
+        monkeypatch.setattr(module, "layout_of", layout.Layout)
     model, exact = forest([(0, 1), (0, 2), (0, 3), (0, 4), (4, 5)], 7, 5, beta, n_max=1)
     found = sound(jc.solve(model, jc.Bath(4), beta=beta))
-    assert len(found.state.pools["joints"]["h"]) == 4
+    assert len(found.state.pools["blocks"]["h"]) == 4
     assert found.energy.value == pytest.approx(exact.observables()["energy"], abs=2e-5)
     row = [exact.mean(exact.a[1].T @ x) for x in exact.a]
     np.testing.assert_allclose(jc.density_matrix(found, origin=1), row, atol=1e-3)
@@ -76,10 +75,10 @@ def test_junctions_idle_edges_and_lone_sites(beta, monkeypatch):
 
 def test_a_hub_costs_as_much_as_its_edges():
     def states(degree):
-        found = layout.Layout(Topology(graph(nx.star_graph(degree))), 3, 5, cold=False)
-        return [found.size([pool for pool, _ in ports]) for ports in found.stars]
+        found = layout.Layout(topology_of(graph(nx.star_graph(degree))), 3, 5, cold=False)
+        return list(map(found.size, found.stars))
 
-    assert max(states(200)) == max(states(20)) <= 250
+    assert max(states(200)) == max(states(20)) <= 200
     assert sum(states(200)) < 12 * sum(states(20))
 
 
@@ -166,76 +165,35 @@ def test_warm_starts_files_and_checkpoints(tmp_path, monkeypatch):
     assert not solve(0.05, init=loaded).order_parameter.value.any()
     assert solve(0.085, init=loaded).diagnostics["steps"] < ordered.diagnostics["steps"]
 
-    rounds, advance = [], host.advance
+    searches, solved = [], phases.Search.solved
 
     def interrupted(*arguments):
-        rounds.append(None)
-        if len(rounds) == 2:
+        searches.append(None)
+        if len(searches) == 2:
             raise KeyboardInterrupt
-        return advance(*arguments)
+        return solved(*arguments)
 
-    monkeypatch.setattr(host, "advance", interrupted)
+    whole = jc.solve(ordered.model, jc.Bath(), beta=COLD)
+    monkeypatch.setattr(phases.Search, "solved", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        solve(0.085, checkpoint=tmp_path / "run.h5")
-    np.testing.assert_array_equal(
-        solve(0.085, checkpoint=tmp_path / "run.h5").density, ordered.density
-    )
-    assert len(rounds) == 3
+        jc.solve(ordered.model, jc.Bath(), beta=COLD, checkpoint=tmp_path / "run.h5")
+    resumed = jc.solve(ordered.model, jc.Bath(), beta=COLD, checkpoint=tmp_path / "run.h5")
+    np.testing.assert_array_equal(resumed.density, whole.density)
+    assert len(searches) == len(whole.diagnostics["ladder"]["levels"])
 
 
 def test_a_search_that_does_not_settle_says_so(monkeypatch):
-    monkeypatch.setattr("jaxcav._bath.network.search._MOST_ROUNDS", 1)
+    monkeypatch.setattr("jaxcav._bath.ground.sweep._MOST_ROUNDS", 1)
     with pytest.warns(jc.ConvergenceWarning, match="did not settle"):
         assert not jc.solve(
             jc.BoseHubbard(K4, J=0.085, mu=0.4, n_max=4), THREE, beta=COLD
         ).converged
 
 
-def test_refusals(monkeypatch, x64):
+def test_refusals(monkeypatch):
     model = jc.BoseHubbard(K5, J=0.1, mu=0.5)
-    with pytest.raises(ValueError, match="13 levels on 5 sites.*Lower"):
+    with pytest.raises(ValueError, match="levels=13.*on 5 sites.*Lower"):
         jc.solve(model, jc.Bath(13), beta=1.0)
-    with pytest.raises(TypeError, match=r"Bath\(levels=3\)"):
-        jax.jit(lambda beta: jc.solve(model, jc.Bath(), beta=beta))(1.0)
     monkeypatch.setattr(memory, "usable_memory", lambda: 1e5)
     with pytest.raises(MemoryError, match="on 5 sites.*fewer sites"):
         jc.solve(model, THREE, beta=COLD)
-
-
-def outcome(lattice, n_max):
-    def weighted(p, method=THREE):
-        model = jc.BoseHubbard(lattice, J=p["J"], mu=p["mu"], U=p["U"], n_max=n_max)
-        found = jc.solve(model, method, beta=p.get("beta", COLD))
-        local = (found.density.value + found.order_parameter.value) @ np.array([1, -2, 0.5, 3])
-        return local + found.kinetic_energy.value + found.entropy.value + found.free_energy.value
-
-    rng = np.random.default_rng(0)
-    return weighted, {
-        k: x * rng.uniform(0.8, 1.2, n) for k, x, n in [("J", 0.14, 6), ("mu", 0.5, 4), ("U", 1, 4)]
-    }
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("more", "levels", "share", "allowed"), [({}, 3, 1e-3, 1e-4), ({"beta": 8.0}, 6, 1e-2, 0.02)]
-)
-def test_derivatives_against_differences(more, levels, share, allowed, x64, unoptimised):
-    """At T > 0, differences of three levels are further from the truth than their derivatives."""
-    weighted, at = outcome(K4, 2)
-    slopes, at = jax.grad(weighted)(at | more), at | more
-    for name, value in at.items():
-        step = share * value * np.cos(np.arange(np.size(value))).reshape(np.shape(value))
-        ends = (weighted(at | {name: value + x}, jc.Bath(levels)) for x in (step, -step))
-        rise = np.subtract(*ends) / 2
-        assert np.sum(slopes[name] * step) == pytest.approx(rise, rel=allowed)
-    if not more:
-        with pytest.raises(TypeError, match="first derivatives only"):
-            jax.make_jaxpr(jax.hessian(weighted))(at)
-
-
-@pytest.mark.slow
-def test_the_search_compiles_and_lowers_for_cuda(x64, unoptimised):
-    weighted, at = outcome(K4, 2)
-    traced = jax.jit(weighted).trace(at)
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert traced.lower().compile()(at) == pytest.approx(weighted(at), abs=1e-6)

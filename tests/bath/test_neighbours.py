@@ -145,7 +145,7 @@ def test_a_stability_that_misses_its_tolerance_warns():
 
 
 def test_a_correction_that_does_not_settle_warns(monkeypatch):
-    monkeypatch.setattr("jaxcav._bath.network.warm.remainder._MOST_SWEEPS", 0)
+    monkeypatch.setattr("jaxcav._bath.response._RESTARTS", 0)
     with pytest.warns(jc.ConvergenceWarning, match="from a consistent state"):
         assert not solve(jc.Bethe(4), 15.0, J=0.08, mu=0.7, V=0.08, n_max=3).converged
 
@@ -273,7 +273,7 @@ def test_scans_files_plots_and_the_command_line(tmp_path, capsys):
         jc.scan(model, FIELD, beta=COLD, V=[0.0, 0.2], mu=[0.55, 0.72], path=tmp_path / "v.nc")
 
 
-def test_refusals(x64):
+def test_refusals():
     model = jc.BoseHubbard(jc.Bethe(4), J=0.05, mu=0.5, V=0.1, n_max=2)
     for method in jc.Population(), jc.Static(), jc.BDMFT():
         with pytest.raises(TypeError, match="cannot give a solution with a V.*Use Bath"):
@@ -283,8 +283,6 @@ def test_refusals(x64):
     assert jc.solve(
         dataclasses.replace(model, lattice=jc.Square()), FIELD, beta=1.0
     ).density.value.shape == (2,)
-    with pytest.raises(TypeError, match="cannot be under jit"):
-        jax.jit(lambda beta: jc.solve(model, THREE, beta=beta))(1.0)
     with pytest.raises(ValueError, match="order must be one of"):
         jc.stability(model, THREE, beta=1.0, order="solid")
     with pytest.raises(TypeError, match="without disorder or V"):

@@ -45,7 +45,7 @@ def test_a_refusal_names_only_methods_that_do_not_refuse(model, beta):
             jc.solve(model, method, beta=beta, key=jax.random.key(0))
         text = str(refused.value).replace("without a Disorder MeanField", "")
         named = set(re.findall("|".join(METHODS), text)) - {name}
-        assert named <= able or name == "Bath"  # which words its own refusals
+        assert named <= able
 
 
 @pytest.mark.parametrize("model", MODELS[:12], ids=repr)

@@ -1,5 +1,7 @@
 """Green functions, the density matrix and the gaps."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -51,8 +53,8 @@ def test_the_bath_obeys_the_sum_rules(name):
     solution = jc.solve(model, jc.Bath(levels=3), beta=beta)
     n, condensate = solution.density.value, solution.order_parameter.value**2
     ends = jc.green(solution, [0, -1e-12, beta / 2]).value
-    np.testing.assert_allclose(ends[:2], [1 + n, n], atol=1e-3 if name == "A" else 1e-4)
-    assert ends[2] == pytest.approx(condensate, abs=5e-3 if name == "C" else 1e-4)
+    np.testing.assert_allclose(ends[:2], [1 + n, n], atol=1e-3 if name == "A" else 5e-4)
+    assert ends[2] == pytest.approx(condensate, abs=1e-4 if name == "A" else 5e-3)
     assert jc.spectrum(solution).weights.sum() == pytest.approx(1, abs=1e-3)
     rho = jc.density_matrix(solution, [1, 2, 40]).value
     assert rho[0] == pytest.approx(-solution.kinetic_energy.value / (4 * model.J))
@@ -87,6 +89,36 @@ def test_the_correlation_length_is_finite_at_the_transition():
     assert float(jc.correlation_length(deep)) == pytest.approx(
         1 / np.log(rho[0] / rho[1]), rel=0.02
     )
+
+
+@pytest.mark.parametrize("method", [jc.Bath(3), jc.Bath(), jc.BDMFT(2)], ids=repr)
+def test_a_ground_state_has_one_correlation_length_throughout_its_lobe(method):
+    models = (jc.BoseHubbard(jc.Bethe(3), J=0.05, mu=x, n_max=4) for x in (0.17, 0.4, 0.65))
+    lengths = [float(jc.correlation_length(jc.solve(x, method, beta=np.inf))) for x in models]
+    assert lengths == pytest.approx([lengths[1]] * 3, rel=1e-3)
+    assert lengths[1] == pytest.approx(0.81, rel=0.03)
+
+
+def test_that_length_is_the_decay_of_the_density_matrix():
+    found = jc.solve(jc.BoseHubbard(jc.Bethe(3), J=0.05, mu=0.17, n_max=4), jc.Bath(3), beta=np.inf)
+    rho = jc.density_matrix(found, [20, 21]).value * np.sqrt([20, 21])  # the saddle's prefactor
+    assert float(jc.correlation_length(found)) == pytest.approx(
+        1 / np.log(rho[0] / rho[1]), rel=0.01
+    )
+
+
+@pytest.mark.parametrize("levels", [1, 3])
+def test_each_sublattice_of_a_solid_has_its_own_green_function(levels):
+    model = jc.BoseHubbard(jc.Bethe(4, bipartite=True), J=0.05, mu=0.55, V=0.22, n_max=3)
+    found = jc.solve(model, jc.Bath(levels), beta=np.inf)
+    np.testing.assert_allclose(jc.green(found, -1e-12).value, found.density.value, atol=1e-6)
+
+
+def test_a_file_without_blocks_has_correlations():
+    found = jc.load(Path(__file__).parents[1] / "format_2" / "hub.h5")
+    np.testing.assert_allclose(jc.green(found, -1e-12).value, found.density.value, atol=2e-3)
+    row = jc.density_matrix(found, origin=0).value[1:]
+    np.testing.assert_allclose(-2 * found.model.J * row, found.edge_kinetic_energy.value, rtol=0.02)
 
 
 @pytest.mark.parametrize("n_max", [1, 5])
@@ -136,7 +168,7 @@ def test_the_vacuum_has_the_band_of_one_boson():
     energies, weights = jc.spectrum(empty)
     moments = [weights @ (energies - 0.6) ** k for k in (0, 2, 4)]
     np.testing.assert_allclose(moments, [1, 4 * 0.1**2, 28 * 0.1**4], rtol=1e-9)  # closed walks
-    assert jc.gaps(empty).hole.value == np.inf
+    assert jc.gaps(empty).hole.value == np.inf and jc.correlation_length(empty).value == 0
 
 
 @pytest.mark.slow

@@ -92,3 +92,11 @@ def test_sound_is_found_between_two_lobes_and_a_far_pole_too(method):
     assert jc.dispersion(ground(jc.Bethe(4), method, J=0.002, mu=1.0), 4.0).sound.value < 1e-4
     far = jc.dispersion(ground(jc.Bethe(4), method, J=1.0, mu=10.0, U=1e5, n_max=2), 4.0)
     assert [x.value for x in far] == pytest.approx([1e5, 6.0], rel=1e-3)
+
+
+@pytest.mark.parametrize("mu", [-3.55, -3.475])
+def test_a_sound_that_can_jump_to_another_pole_is_flagged(mu):
+    found = ground(jc.Square(), J=1.0, mu=mu, n_max=1)
+    with pytest.warns(jc.ConvergenceWarning, match="shares its weight"):
+        jc.dispersion(found, 0.0)
+    assert 0.7 < jc.dispersion(found, 3.5).sound.value < 0.9

@@ -11,35 +11,29 @@ import numpy as np
 
 from ..._results.bands import FREQUENCIES, Nambu
 from ..._thermal import kubo
-from ..message import Message, attached, diagonalised, projected
-from ..problem import Problem
-from ..stationary.star import summed_baths
-from .response import StationaryResponse, spectrum_of
+from ..network.message import is_awake
+from ..whole_star.branches import Branch, attached
+from ..whole_star.star import Star, summed_baths
+from .response import StationaryResponse
 
 _SECANT_STEPS = 6
 
 
-def states(problem: Problem, levels: int) -> int:
+def states(star: Star, levels: int) -> int:
     """Of the star with one neighbour set apart."""
-    return problem.site.levels * levels * math.comb(levels + problem.c - 2, problem.c - 1)
-
-
-def _awake(problem: Problem, bath: Message) -> Message:
-    bath = diagonalised(bath, problem.symmetry)
-    reach = abs(bath.operators[0]) + abs(bath.operators[0].T)
-    is_awake = (reach.sum(axis=0) > 1e-9) | (np.arange(bath.levels) == 0)
-    return projected(bath, np.eye(bath.levels)[:, is_awake])
+    return star.site_levels * levels * math.comb(levels + star.c - 2, star.c - 1)
 
 
 class LatticeModes(StationaryResponse):
-    def __init__(self, problem: Problem, bath: Message) -> None:
-        bath, rest = _awake(problem, bath), problem.site
-        super().__init__(problem, bath)
-        if problem.c > 1:
-            others = summed_baths(bath.matrices, (problem.c - 1,) + (0,) * (bath.levels - 1))
-            behind = Message(others[0], others[1:], np.zeros(len(others[0]), int))
-            rest = attached(rest, behind, problem.coupling)
-        spectrum = spectrum_of(problem, rest, bath, problem.coupling)
+    """About a bath in the basis of its levels."""
+
+    def __init__(self, star: Star, bath: Branch) -> None:
+        (awake,) = is_awake(bath[None])
+        bath = bath[:, awake][..., awake]
+        super().__init__(star, bath)
+        others = summed_baths(bath, (star.c - 1,) + (0,) * (self.levels - 1))
+        rest = attached(star.site, others, star.J)
+        spectrum = star.pair_spectrum(rest, bath)
         self._one_leg = [kubo.transitions(spectrum, self._on_last(rest, kubo.occupied(spectrum)))]
         self._terms = list(map(self._expanded, FREQUENCIES))
 
@@ -47,7 +41,7 @@ class LatticeModes(StationaryResponse):
         n, c = len(self.transposed), self.c
         (left, right, own), star = self._paired(omega), self._whole_star(omega)
         same = kubo.correlations(self._one_leg, self.transposed, omega, self.beta)
-        other = left @ (star[:n, :n] / c - same) @ right / max(c - 1, 1)
+        other = left @ (star[:n, :n] / c - same) @ right / (c - 1)
         through, unit = other - left @ (same - own) @ right, np.eye(len(other))
         even, odd = (np.linalg.inv(through + sign * unit) for sign in (1, -1))
         return (

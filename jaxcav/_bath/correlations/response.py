@@ -2,8 +2,7 @@
 
 A source on one site changes the bath that it shows to its neighbour, by δh, δb and δb† at the
 source's frequency. The edge and the star, expanded to second order in these, give a transfer
-matrix. Its powers are the density matrix, and its top eigenvalue at zero frequency is λ. These are
-small dense problems of varying shape, so they run in NumPy.
+matrix, whose powers are the density matrix.
 """
 
 import abc
@@ -14,21 +13,11 @@ from jaxtyping import Complex, Float
 from scipy import linalg, sparse
 
 from ..._thermal import kubo
-from ..._thermal.gibbs import Spectrum, diagonalise
-from ..message import Message, attached, joined, mirrored
-from ..problem import Problem
-from ..stationary import irreps
-from ..stationary.star import star_blocks, star_diagrams
+from ..whole_star import irreps
+from ..whole_star.branches import Branch, attached, branch
+from ..whole_star.star import Star
 
 _EXACT_FREQUENCIES, _TAIL_NODES = 16, 40
-
-
-def spectrum_of(problem: Problem, first: Message, second: Message, coupling: Any) -> Spectrum:
-    return diagonalise((joined(first, second, coupling),), (1,), problem.ensemble.temperature)[0][0]
-
-
-def star_spectra(problem: Problem, bath: Message) -> list[Spectrum]:
-    return diagonalise(*star_blocks(problem, bath), problem.ensemble.temperature)[0]
 
 
 def _applied(partner: np.ndarray, J: float, irrep: irreps.Irrep, states: np.ndarray) -> np.ndarray:
@@ -56,11 +45,10 @@ def _on_slow_index(matrices: Any, states: np.ndarray) -> np.ndarray:
 class Response(abc.ABC):
     """The expansion about one bath, whose changes are told apart by their effect on `probe`."""
 
-    def __init__(self, problem: Problem, bath: Message, probe: Message) -> None:
-        self.c, self.J = problem.c, float(problem.coupling[0])
-        self.beta, self.levels = float(problem.ensemble.temperature.beta), bath.levels
-        self.energies = np.linalg.eigvalsh(bath.h)
-        levels, edge = bath.levels, spectrum_of(problem, probe, bath, problem.coupling)
+    def __init__(self, star: Star, bath: Branch, probe: Branch) -> None:
+        self.c, self.J, self.beta = star.c, float(star.J), float(star.temperature.beta)
+        self.levels = levels = bath.shape[-1]
+        self.energies, edge = np.linalg.eigvalsh(bath[0]), star.pair_spectrum(probe, bath)
         places = np.arange(3 * levels**2).reshape(3, levels, levels)
         self.transposed = places[[0, 2, 1]].swapaxes(1, 2).ravel()
         self.one, states = irreps.irrep((1,) + (0,) * (levels - 1)), kubo.occupied(edge)
@@ -70,14 +58,14 @@ class Response(abc.ABC):
         hop = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]])
         self.contact = self.J * np.kron(hop, density.reshape(levels**2, -1))
 
-    def _on_last(self, partner: Message, states: np.ndarray) -> np.ndarray:
-        return _applied(partner.operators[0], self.J, self.one, states)
+    def _on_last(self, partner: Branch, states: np.ndarray) -> np.ndarray:
+        return _applied(partner[1], self.J, self.one, states)
 
-    def _on_first(self, partner: Message, states: np.ndarray) -> np.ndarray:
+    def _on_first(self, partner: Branch, states: np.ndarray) -> np.ndarray:
         def swapped(x: np.ndarray, slow: int) -> np.ndarray:
             return x.reshape(*x.shape[:-2], slow, -1, x.shape[-1]).swapaxes(-3, -2).reshape(x.shape)
 
-        return swapped(self._on_last(partner, swapped(states, self.levels)), partner.levels)
+        return swapped(self._on_last(partner, swapped(states, self.levels)), partner.shape[-1])
 
     @abc.abstractmethod
     def _through_a_site(self, omega: float, own: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -119,11 +107,6 @@ class Response(abc.ABC):
         factors = self.modes(0.0, (1, -1)).factors
         return float(factors[np.argmin(abs(factors - 1 / (self.c - 1)))].real)
 
-    def decay(self) -> float:
-        """λ, from the static mode that carries most of the response to the next site but one."""
-        factors, amplitudes = self.modes(0.0)
-        return float(factors[np.argmax(np.abs(factors * amplitudes))].real)
-
     def _frequencies(self) -> tuple[np.ndarray, np.ndarray]:
         """A rule for T Σ_ω over ω ≥ 0: the first terms as they are, and the rest as an integral."""
         spacing = 2 * np.pi / self.beta
@@ -152,11 +135,10 @@ class Response(abc.ABC):
 class StationaryResponse(Response):
     """From the second derivatives of f on the whole star."""
 
-    def __init__(self, problem: Problem, bath: Message) -> None:
-        super().__init__(problem, bath, probe=bath)
-        self.star, a = [], problem.site.operators[0]
-        diagrams = star_diagrams(problem, bath.levels)
-        for diagram, spectrum in zip(diagrams, star_spectra(problem, bath), strict=True):
+    def __init__(self, star: Star, bath: Branch) -> None:
+        super().__init__(star, bath, probe=bath)
+        self.star, a = [], star.site[1]
+        for diagram, spectrum in zip(star.diagrams(self.levels), star.spectra(bath), strict=True):
             states = kubo.occupied(spectrum)
             if states.size:
                 moves = _applied(a, self.J, irreps.irrep(diagram), states)
@@ -182,27 +164,24 @@ class CompressedResponse(Response):
     `middle` stands for a site with all its neighbours but the two on the path.
     """
 
-    def __init__(self, problem: Problem, bath: Message, middle: Message) -> None:
-        super().__init__(problem, bath, probe=mirrored(bath))
-        behind, unit = attached(middle, bath, problem.coupling), np.eye(bath.levels)
-        a = np.kron(unit, behind.operators[0])
-        before = Message(np.kron(unit, middle.h), np.kron(unit, middle.operators), None)
+    def __init__(self, star: Star, bath: Branch, middle: Branch) -> None:
+        image = bath.swapaxes(1, 2)
+        super().__init__(star, bath, probe=image)
+        behind, unit = attached(middle, bath, star.J), np.eye(self.levels)
+        a, before = np.kron(unit, behind[1]), branch(*(np.kron(unit, x) for x in middle))
 
-        def transitions(first: Message, with_probe: bool) -> list[kubo.Transitions]:
-            spectrum = spectrum_of(problem, first, behind, problem.coupling)
+        def transitions(first: Branch, with_probe: bool) -> list[kubo.Transitions]:
+            spectrum = star.pair_spectrum(first, behind)
             states = kubo.occupied(spectrum)
             probed = [self._on_first(behind, states)] if with_probe else []
             moves = [*probed, self._on_last(before, states), _on_slow_index((a.T, a), states)]
             return [kubo.transitions(spectrum, np.concatenate(moves))]
 
-        self.sending, self.receiving = transitions(mirrored(bath), True), transitions(bath, False)
+        self.sending, self.receiving = transitions(image, True), transitions(bath, False)
 
     def _through_a_site(self, omega: float, own: np.ndarray) -> tuple[np.ndarray, ...]:
-        n, first, rest = (
-            len(self.transposed),
-            np.s_[: len(self.transposed)],
-            np.s_[len(self.transposed) :],
-        )
+        n = len(self.transposed)
+        first, rest = np.s_[:n], np.s_[n:]
         ends = np.append(self.transposed, [n + 1, n])
         sent = kubo.correlations(
             self.sending, np.append(self.transposed, n + ends), omega, self.beta, first, rest

@@ -1,1 +1,1 @@
-"""The cavity recursion at T = 0, compressed at each step by a Schmidt cut."""
+"""The sweep at T = 0, where each message is the Schmidt states of the star that sends it."""

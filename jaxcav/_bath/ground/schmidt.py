@@ -1,57 +1,92 @@
-"""The message that a site sends at T = 0: its star, cut at one neighbour.
+"""The ground states of a network's stars and edges, and their Schmidt decompositions."""
 
-The Schmidt states of the rest are the best levels for the ground state, and the fixed points of
-this step are the stationary points of f. On a tree it is the density-matrix renormalisation group.
-"""
-
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..._support.eigen import svd
-from ..message import Message, transposed
-from .star import Star, State, split
+from ..network.layout import BLOCK, Nodes
+from ..network.message import Matrices, Means, Message, diagonalised, transposed
+from ..network.network import Messages, Network
+from .eigenstates import lowest
+from .stars import Basis, Cut, Stars
 
-Basis = Float[Any, "rest level"]
 # A level with a smaller Schmidt value has a weight below rounding, and is left idle.
 IDLE = 1e-8
+# Residuals: of a state that is only a start, and of the fixed point for each link.
+ROUGH, PRECISE = 1e-7, 1e-10
 
 
-def cut(star: Star, state: State, axis: int) -> tuple[Star, Basis]:
-    """The star without one neighbour of a leg, and the state as a matrix between the two."""
-    leg, legs = star.legs[axis], list(star.legs)
-    legs[axis] = leg._replace(copies=leg.copies - 1)
-    parts = split(state.swapaxes(axis, -2), leg).swapaxes(-1, -2).swapaxes(axis, -3)
-    return Star(star.site, legs), parts.reshape(-1, leg.message.levels) / np.sqrt(leg.copies)
+def _width(network: Network, nodes: Nodes) -> Float[np.ndarray, " node"]:
+    legs = zip(nodes.pools[:-1], nodes.copies, nodes.places.T, strict=False)
+    return sum(
+        (k**0.5 * network.strongest[x][y] for x, k, y in legs), np.full(len(nodes.places), 1e-9)
+    )
+
+
+def stars_of(network: Network, messages: Messages, nodes: Nodes) -> Stars:
+    return Stars(network.gather(messages, nodes), nodes.copies, _width(network, nodes))
+
+
+def ground_of(
+    network: Network, stars: Stars, nodes: Nodes, tolerance: float, guess: Any = None
+) -> tuple:
+    symmetry = network.symmetry(nodes.pools[-1], nodes.places[:, -1])
+    return lowest(stars, symmetry, tolerance + network.rounding, guess)
+
+
+def cut_of(network: Network, stars: Stars, nodes: Nodes, axis: int) -> Cut:
+    is_centre = axis == len(nodes.pools) - 1
+    return Cut(stars, axis, network.strengths(BLOCK)[nodes.places[:, -1]] if is_centre else None)
+
+
+def equilibrium(
+    network: Network, parts: list[Message], nodes: Nodes
+) -> tuple[Any, Any, list[Matrices]]:
+    """The energy and the entropy of some stars, and the slope of the energy in each branch."""
+    stars = Stars(parts, nodes.copies, _width(network, nodes))
+    energy, state = ground_of(network, stars, nodes, 1e-2 * PRECISE)
+    return energy, 0 * energy, stars.slopes(state)
 
 
 def polar(matrix: Basis) -> Basis:
     """The nearest orthonormal columns, or zero columns for idle levels."""
-    left, values, right = svd(matrix)
-    return left * (values[..., None, :] > IDLE) @ right
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    return left * (values[:, None] > IDLE) @ right
 
 
-def jumped(rest: Star, basis: Basis) -> Float[Any, "operator rest level"]:
-    """Each operator of the site, and then each transpose, on the states of `basis`."""
-    operators = rest.xp.concatenate([rest.site.operators, transposed(rest.site.operators)])
-    shaped = basis.reshape(-1, rest.site.levels, basis.shape[1])
-    return (operators[:, None] @ shaped).reshape(len(operators), *basis.shape)
+class Schmidt(NamedTuple):
+    """The ground state of the edge of each message, as `partner @ values @ own.T`."""
+
+    partner: Float[np.ndarray, "link level value"]
+    values: Float[np.ndarray, "link value"]
+    own: Float[np.ndarray, "link level value"]
+
+    @staticmethod
+    def of(network: Network, messages: Messages, pool: int, tolerance: float) -> "Schmidt":
+        edges = network.edges(pool)
+        edges = edges.at(edges.places[:, 0] <= edges.places[:, 1])
+        half = ground_of(network, stars_of(network, messages, edges), edges, tolerance)[1]
+        states = np.empty((len(messages[pool].matrices), *half.shape[1:]))
+        states[edges.places[:, 0]], states[edges.places[:, 1]] = transposed(half), half
+        left, values, right = np.linalg.svd(states)
+        return Schmidt(left, values, transposed(right))
+
+    def turn(self) -> Float[np.ndarray, "link level level"]:
+        """From the partner's levels to the message's own. A fixed point then keeps its basis."""
+        return self.partner * (self.values[:, None] > IDLE) @ transposed(self.own)
+
+    def weights(self, function: Callable[[Any], Any]) -> Float[np.ndarray, "link 1 level level"]:
+        """A function of the Schmidt values, as a matrix on the message's levels."""
+        return (self.own * function(self.values)[:, None] @ transposed(self.own))[:, None]
 
 
-def sent(rest: Star, basis: Basis, charges: Any) -> Message:
-    """`rest` projected on `basis`. Levels that it leaves idle are put above all the others."""
-    xp, levels = rest.xp, basis.shape[1]
-    h = rest.apply(basis.T.reshape(levels, *rest.shape)).reshape(levels, -1) @ basis
-    awake = basis.T @ basis
-    h = (h + h.T) / 2
-    h = h - xp.trace(h) / xp.trace(awake) * awake
-    h = h + (xp.linalg.norm(h) + 1) * (np.eye(levels) - awake)
-    return Message(h, basis.T @ jumped(rest, basis)[: len(rest.site.operators)], charges)
+def edge_means(network: Network, messages: Messages, pool: int) -> Means:
+    """⟨O⟩ of each message beside its partner."""
+    density = Schmidt.of(network, messages, pool, ROUGH).weights(np.square)
+    return (messages[pool].matrices[:, 1:] * density).sum(axis=(2, 3))
 
 
-def unreached(rest: Star, basis: Basis, matrix: Basis) -> Float[Any, "rest jump"]:
-    """The jumps out of the state `matrix` that `basis` does not hold, over about their energy."""
-    jumps = jumped(rest, matrix).swapaxes(0, 1).reshape(len(basis), -1)
-    jumps = (jumps - basis @ (basis.T @ jumps)) * rest.ease().reshape(-1, 1)
-    return jumps - basis @ (basis.T @ jumps)
+def in_own_levels(network: Network, messages: Messages) -> Messages:
+    return tuple(diagonalised(x, network.symmetry(pool)) for pool, x in enumerate(messages))

@@ -9,14 +9,9 @@ import numpy as np
 from scipy.special import entr
 
 from ..._model.crystals import Crystal, density_of_states
-from ..._thermal.couplings import Couplings
 from ..._thermal.thermodynamics import Thermodynamics
 from ..correlations.lone_boson import LoneBoson
-
-
-def lone_boson(couplings: Couplings) -> LoneBoson | None:
-    lone = LoneBoson.of(couplings)
-    return lone if lone and lone.is_alone(couplings) else None
+from ..whole_star.star import Star
 
 
 class IdealGas(NamedTuple):
@@ -25,12 +20,17 @@ class IdealGas(NamedTuple):
     levels: int
 
     @staticmethod
-    def of(couplings: Couplings) -> "IdealGas | None":
-        if (lone := lone_boson(couplings)) and lone.energy > couplings.c * lone.hopping:
-            return IdealGas(lone, float(couplings.beta), couplings.n_max + 1)
-        return None
+    def of(star: Star) -> "IdealGas | None":
+        if not (lone := LoneBoson.alone(star)):
+            return None
+        gap, beta = lone.energy - star.c * lone.hopping, float(star.temperature.beta)
+        # At T = 0 the lattice is still empty where its band touches zero.
+        is_empty = gap > -1e-12 * lone.energy * np.isinf(beta)
+        return IdealGas(lone, beta, star.site_levels) if is_empty else None
 
     def _filling(self, band: Any) -> Any:
+        if np.isinf(self.beta):
+            return 0.0 * band
         factors = np.exp(-self.beta * (self.lone.energy - self.lone.hopping * band))
         return factors / (1 - factors)
 

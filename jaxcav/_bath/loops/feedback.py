@@ -11,7 +11,9 @@ from jaxtyping import Complex
 from scipy.optimize import brentq
 
 from ..._model.crystals import Crystal
-from .reference import Reference, Steps, steps
+from ..correlations.lone_boson import LoneBoson
+from ..whole_star.star import Star
+from .reference import Reference, Steps
 from .sums import Frequencies, factor, heavier, reach, returns
 
 # In two dimensions Hartree's mass never quite vanishes at T > 0. A classical field has its
@@ -19,14 +21,22 @@ from .sums import Frequencies, factor, heavier, reach, returns
 _VORTEX_SLOPE = 5.1
 # Of its value at the edge of the band, the λ beyond which a symmetric bath means little.
 _UNSTABLE = 0.97
-_TINY = 1e-9
+# In units of T. With its band this high a bath holds too few bosons to show how they repel.
+_DILUTE = 10.0
+# Times the static one: a repulsion that is noise from the rare levels of a warm bath.
+_TRUSTED = 10.0
+
+
+def is_dilute(star: Star) -> bool:
+    """Whether a boson has no other to meet."""
+    return LoneBoson.alone(star, _DILUTE) is not None
 
 
 def repulsion(
     plain: Steps, probe: Reference, omega: np.ndarray
 ) -> Complex[np.ndarray, " frequency"]:
     """The mass that a unit of returning fluctuations gives. `omega` begins with zero."""
-    c, pushed = probe.problem.c, steps(probe.response(), omega).onward
+    c, pushed = probe.star.c, Steps.of(probe.response(), omega).onward
 
     def divergence(onward: np.ndarray) -> np.ndarray:
         return (np.linalg.pinv(onward, rcond=1e-12) + (c - 1) * onward)[:, 0, 0]
@@ -57,10 +67,16 @@ def is_within_reach(stability: float, c: int) -> bool:
 def softening(
     lattice: Crystal, reference: Reference, stability: float, rule: Frequencies
 ) -> Softening:
-    """From a symmetric bath, and the Bethe lattice's `stability`."""
-    c, plain = lattice.c, steps(reference.response(), rule.omega)
+    """From a symmetric bath, and the Bethe lattice's `stability`. NaN if it cannot be probed."""
+    if not (probe := reference.probed()):
+        return Softening(np.nan, np.nan)
+    c, plain = lattice.c, Steps.of(reference.response(), rule.omega)
     bare, reaches = 1 / reach(stability / (c - 1), c), reach(plain.onward[:, 0, 0], c)
-    strengths = rule.weights * repulsion(plain, reference.probed(), rule.omega)
+    strengths = repulsion(plain, probe, rule.omega)
+    if not reference.star.temperature.is_zero:
+        most = _TRUSTED * abs(strengths[0])
+        strengths = np.where(abs(strengths) < most, strengths, strengths[0])
+    strengths = rule.weights * strengths
     reaches = heavier(reaches, bare - 1 / reaches[0].real)
 
     def self_energy(gap: float, terms: slice = slice(None)) -> float:
@@ -73,7 +89,7 @@ def softening(
         fall = self_energy(gap, np.s_[:1]) - self_energy(1.01 * gap, np.s_[:1])
         return fall / (0.01 * gap) - _VORTEX_SLOPE
 
-    least = _TINY
+    least = 1e-9
     if lattice.dimension == 2 and too_steep(1e-5) > 0:
         least = float(brentq(too_steep, 1e-5, 1e3 * bare))  # pyright: ignore[reportArgumentType]
     gap = bare - c + self_energy(least)

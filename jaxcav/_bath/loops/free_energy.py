@@ -8,10 +8,10 @@ from scipy.optimize import brentq
 
 from ..._model.crystals import Crystal
 from ..._thermal.thermodynamics import Thermodynamics
-from ..problem import Problem
-from ..stationary import star
-from .feedback import repulsion
-from .reference import Reference, Steps, steps
+from ..whole_star.branches import branch
+from ..whole_star.star import Star
+from .feedback import is_dilute, repulsion
+from .reference import Reference, Steps
 from .sums import Frequencies, heavier, reach, returns, walks
 
 # In the unit of energy: the step of the differences, and the field that tilts a condensate.
@@ -32,8 +32,8 @@ class Spread(NamedTuple):
 
 
 def spread_of(reference: Reference, omega: Float[np.ndarray, " frequency"]) -> Spread:
-    response, c = reference.response(), reference.problem.c
-    found = steps(response, omega)
+    response, c = reference.response(), reference.star.c
+    found = Steps.of(response, omega)
     if not reference.is_ordered:
         # More levels may be stable where these are not quite.
         static = reach(found.onward[0, 0, 0].real, c)
@@ -43,9 +43,8 @@ def spread_of(reference: Reference, omega: Float[np.ndarray, " frequency"]) -> S
     return Spread(found, 1 / softest - 1 / phase)
 
 
-def frequencies(problem: Problem, beta: float, nodes: int = 12) -> Frequencies:
-    gaps = np.sort(np.diag(problem.site.h))[1:3]
-    band = problem.c * problem.coupling[0]
+def frequencies(star: Star, beta: float, nodes: int = 12) -> Frequencies:
+    gaps, band = np.sort(star.energies)[1:3], star.c * star.J
     return Frequencies.of(beta, float(band + gaps.min() / 2 + min(gaps.max() / 4, 5 * band)), nodes)
 
 
@@ -54,14 +53,19 @@ class Loops:
 
     A warm symmetric bath has Hartree's mass fed back into its loops. What that would do at T = 0 is
     taken off again, since it would make a Mott insulator compressible.
+
+    Attributes:
+        curvature: J times the largest second derivative of the sum that `corrections` has met. By
+            so much a shift of a site's level by J would change the correction to its probability.
+            A normal gas changes on the scale of T, so there the shift is at most T / 2.
     """
 
     def __init__(self, lattice: Crystal, reference: Reference, beta: float) -> None:
         self.lattice, self.reference, self.beta = lattice, reference, beta
-        self.omega, self.weights = frequencies(reference.problem, beta)
-        self.probe, self.masses = None, []
-        if not reference.is_ordered and np.isfinite(beta):
-            cold = frequencies(reference.problem, np.inf)
+        self.omega, self.weights = frequencies(reference.star, beta)
+        self.probe, self.masses, self.curvature = None, [], 0.0
+        if not reference.is_ordered and np.isfinite(beta) and not is_dilute(reference.star):
+            cold = frequencies(reference.star, np.inf)
             self.omega, self.probe = np.append(self.omega, cold.omega[1:]), reference.probed()
             self.cold = np.append(0 * self.weights, cold.weights[1:])
             self.weights = np.append(self.weights, 0 * cold.weights[1:])
@@ -103,25 +107,25 @@ class Loops:
         total = self._summed(spread, self.weights, warm) - (warm**2 - cold**2) / (2 * strength)
         return total + self._summed(spread, self.cold) - self._summed(spread, self.cold, cold)
 
-    def _slope(self, heights: Float[np.ndarray, " level"], J: float) -> float:
-        values, problem = [], self.reference.problem
+    def _slope(self, energies: Float[np.ndarray, " level"], J: float) -> float:
+        values, star = [], self.reference.star
         for step in _STEP, -_STEP:
-            site = problem.site._replace(h=problem.site.h + step * np.diag(heights))
-            moved = problem._replace(site=site, coupling=problem.coupling + step * J)
+            site = branch(star.site[0] + step * np.diag(energies), star.site[1])
+            moved = star._replace(site=site, J=star.J + step * J)
             probe = self.probe.moved(moved) if self.probe and self.masses else None
-            values.append(
-                self._free_energy(spread_of(self.reference.moved(moved), self.omega), probe)
-            )
+            spread = spread_of(self.reference.moved(moved), self.omega)
+            values.append(self._free_energy(spread, probe))
+        second = (sum(values) - 2 * self._free_energy(self.spread, self.probe)) / _STEP**2
+        is_thermal = np.isfinite(self.beta) and not self.reference.is_ordered
+        shift = min(star.J, 0.5 / self.beta) if is_thermal else star.J
+        self.curvature = max(self.curvature, float(shift * abs(second)))
         return (values[0] - values[1]) / (2 * _STEP)
 
     def _squared_order(self, order: float) -> float:
         """In two dimensions the static loops would remove any condensate, and are left out."""
         weights = self.weights * ((self.omega > 0) | (self.lattice.dimension > 2))
-        problem, tilted = (
-            self.reference.problem,
-            self.reference._replace(field=_FIELD * np.sign(order)),
-        )
-        tilted = spread_of(tilted.moved(problem).moved(problem), self.omega)
+        star, tilted = self.reference.star, self.reference._replace(field=_FIELD * np.sign(order))
+        tilted = spread_of(tilted.moved(star).moved(star), self.omega)
         return (
             -abs(order)
             * (self._summed(tilted, weights) - self._summed(self.spread, weights))
@@ -130,21 +134,18 @@ class Loops:
 
     def corrections(self) -> Thermodynamics:
         """What the loops add. For ⟨a⟩ stands its square, which is smooth at a transition."""
-        problem = self.reference.problem
-        bare, heights = star.thermodynamics(problem, self.reference.bath), np.diag(problem.site.h)
-        commonest, occupation = np.argmax(bare.occupation), np.zeros(len(heights))
-        for n in np.flatnonzero(bare.occupation > _RARE):
+        star, bare = self.reference.star, self.reference.on_site().diagonal()
+        energies, commonest, occupation = star.energies, np.argmax(bare), np.zeros(len(bare))
+        for n in np.flatnonzero(bare > _RARE):
             if n != commonest:
-                occupation[n] = self._slope(np.arange(len(heights)) == n, 0.0)
-        if np.isinf(self.beta) and not self.reference.is_ordered and commonest + 1 < len(heights):
-            occupation[commonest + 1] -= occupation @ (np.arange(len(heights)) - commonest)
+                occupation[n] = self._slope(np.arange(len(energies)) == n, 0.0)
+        if np.isinf(self.beta) and not self.reference.is_ordered and commonest + 1 < len(energies):
+            occupation[commonest + 1] -= occupation @ (np.arange(len(energies)) - commonest)
         occupation[commonest] = -occupation.sum()
-        free_energy, local = self._free_energy(self.spread, self.probe), occupation @ heights
+        free_energy, local = self._free_energy(self.spread, self.probe), occupation @ energies
         kinetic, entropy = free_energy - local, 0.0
         if np.isfinite(self.beta):
-            kinetic = self._slope(0 * heights, problem.coupling[0])
+            kinetic = self._slope(0 * energies, star.J)
             entropy = self.beta * (kinetic + local - free_energy)
-        squared = (
-            self._squared_order(float(bare.order_parameter)) if self.reference.is_ordered else 0.0
-        )
+        squared = self._squared_order(self.reference.order()) if self.reference.is_ordered else 0.0
         return Thermodynamics(occupation, *np.array([squared, kinetic, free_energy, entropy]))

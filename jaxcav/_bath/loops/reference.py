@@ -1,25 +1,27 @@
 """The stationary bath about which the loops are summed, as it follows its parameters."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 from scipy import linalg
 
-from ..._thermal.couplings import Couplings
+from ..._model.hamiltonian import BoseHubbard
+from ..correlations.baths import FixedPoint
 from ..correlations.response import StationaryResponse
-from ..message import Message, centred, diagonalised
-from ..pair import unit_moves
-from ..phases import outlook, search_for, solve_phases, symmetric_problem
-from ..problem import Fit, Problem
-from ..seeds import at_best_filling, seed
-from ..stationary import newton, star
+from ..solver import cell_for, unless_frozen
+from ..whole_star.branches import Branch, Square, centred
+from ..whole_star.star import Star
+from .landscape import Landscape, gradient, unit_moves
+from .newton import polished
 from .sums import reach
 
-# More levels hardly change the sum. The others serve where three have no stationary point.
-_LEVELS = 3, 4, 2
+# The numbers of levels, and the operations that a Newton step may take with each. More levels
+# hardly change the sum. The others serve where three have no stationary point.
+_MOST_WORK = {3: 1e11, 4: 1e9, 2: 1e11}
 # The size of the condensate that probes a symmetric bath.
-_PROBE, _PROBING_STEPS = 0.02, 4
+_PROBE = 0.02
 
 
 class Steps(NamedTuple):
@@ -28,13 +30,19 @@ class Steps(NamedTuple):
     first: Complex[np.ndarray, "frequency 2 2"]
     onward: Complex[np.ndarray, "frequency 2 2"]
 
+    @staticmethod
+    def of(response: StationaryResponse, omega: Any) -> "Steps":
+        """From the first two neighbours. The transfer matrix itself has modes that mean nothing."""
+        first, second = np.swapaxes([response.neighbours(x) for x in omega], 0, 1)
+        return Steps(first, np.linalg.pinv(first, rcond=1e-12) @ second)
+
     def reaches(self, c: int) -> Complex[np.ndarray, "frequency 2"]:
         return reach(np.linalg.eigvals(self.onward), c)
 
 
-def in_field(problem: Problem, field: float) -> Problem:
+def _in_field(star: Star, field: float) -> Star:
     """With `-field (a + a†)` on every site."""
-    return problem._replace(site=centred(problem.site, np.zeros(1), np.array([field])))
+    return star._replace(site=centred(star.site, 0.0, field))
 
 
 class Reference(NamedTuple):
@@ -45,92 +53,80 @@ class Reference(NamedTuple):
         is_ordered: The bath has a condensate of its own.
     """
 
-    problem: Problem
-    bath: Message
+    star: Star
+    bath: Branch
     inverse: Float[np.ndarray, "step move"]
     is_ordered: bool = False
     field: float = 0.0
 
-    @staticmethod
-    def of(problem: Problem, fit: Fit) -> "Reference":
-        bath = diagonalised(fit.message, problem.with_period(fit.period).symmetry)
-        allowed = problem.with_period(fit.period).symmetry.allows(bath)
-        here = newton.landscape(problem, bath, allowed)
-        moves = unit_moves(2, bath.levels).reshape(-1, allowed.size)
-        places = 1.0 * (moves @ here.moves.T > 0)
-        inverse = places @ newton.inverse(here.hessian, here.whitening(problem)) @ places.T
-        found = Reference(
-            problem, bath, np.vstack([inverse, 0 * inverse[:1]]), bool(fit.may_condense)
-        )
-        return found.moved(problem)
+    def _stepped(self, step: Float[np.ndarray, " step"]) -> "Reference":
+        bath = self.bath + np.tensordot(step[:-1], unit_moves(self.bath.shape[-1]), 1)
+        return self._replace(bath=bath, field=self.field + step[-1])
 
-    def moved(self, problem: Problem) -> "Reference":
+    def moved(self, star: Star) -> "Reference":
         """To nearby parameters, by one step."""
-        step = -self.inverse @ star.gradient(in_field(problem, self.field), self.bath)
-        bath = self.bath.moved(np.tensordot(step[:-1], unit_moves(2, self.bath.levels), 1))
-        return self._replace(problem=problem, bath=bath, field=self.field + step[-1])
+        step = -self.inverse @ gradient(_in_field(star, self.field), self.bath)
+        return self._stepped(step)._replace(star=star)
 
-    def probed(self) -> "Reference":
-        """With a small condensate, and the field that holds it. That is zero at the transition."""
-        problem, moves = self.problem, unit_moves(2, self.bath.levels)
-        uniform = np.trace(moves[:, 1], axis1=1, axis2=2)
-        found, lacking = self._replace(field=0.0), _PROBE
-        for _ in range(_PROBING_STEPS):
-            pushed = in_field(problem, found.field)
-            here = newton.landscape(pushed, found.bath, problem.symmetry.allows(found.bath))
-            push = (
-                star.gradient(in_field(problem, found.field + 1e-6), found.bath) - here.gradient
-            ) / 1e-6
-            axes, held = here.whitening(problem), here.frame.own.mixed @ uniform
+    def probed(self) -> "Reference | None":
+        """With a small condensate, and the field that holds it. None if it does not stay small."""
+        uniform = np.trace(unit_moves(self.bath.shape[-1])[:, 1], axis1=1, axis2=2)
+        found = self._replace(field=0.0)
+        for lacking in _PROBE, 0.0, 0.0, 0.0:
+            pushed = _in_field(self.star, found.field)
+            here = Landscape.of(pushed, found.bath, np.ones(self.bath.shape, bool))
+            push = (gradient(_in_field(pushed, 1e-6), found.bath) - here.gradient) / 1e-6
+            axes, held = here.whitening, here.metric @ uniform
             held, push = held / (held @ uniform) @ axes, push @ axes
             matrix = np.block([[axes.T @ here.hessian @ axes, push[:, None]], [held, 0.0]])
-            embedding = np.asarray(linalg.block_diag(axes, 1.0))
-            inverse = embedding @ np.linalg.pinv(matrix, rcond=1e-13)
+            inverse = np.asarray(linalg.block_diag(axes, 1.0)) @ np.linalg.pinv(matrix, rcond=1e-13)
             step = inverse @ np.append(-here.gradient @ axes, lacking)
-            bath, lacking = found.bath.moved(step[:-1] @ here.moves), 0.0
-            found = found._replace(
-                bath=bath, inverse=inverse[:, :-1] @ axes.T, field=found.field + step[-1]
-            )
-        return found
+            found = found._stepped(step)._replace(inverse=inverse[:, :-1] @ axes.T)
+        return found if 0 < found.order() < 5 * _PROBE else None
+
+    def on_site(self) -> Square:
+        """The density matrix of a site."""
+        spectra, d = _in_field(self.star, self.field).spectra(self.bath), self.star.site_levels
+        shaped = (x.density().reshape(d, len(x.weights) // d, d, -1) for x in spectra)
+        return sum(np.trace(x, axis1=1, axis2=3) for x in shaped)
 
     def order(self) -> float:
-        return float(
-            star.thermodynamics(in_field(self.problem, self.field), self.bath).order_parameter
-        )
+        return float(np.vdot(self.on_site(), self.star.site[1]))
 
     def response(self) -> StationaryResponse:
-        return StationaryResponse(in_field(self.problem, self.field), self.bath)
+        return StationaryResponse(_in_field(self.star, self.field), self.bath)
 
 
-def steps(response: StationaryResponse, omega: Any) -> Steps:
-    """From the first two neighbours. The transfer matrix itself has modes that mean nothing."""
-    first, second = np.swapaxes([response.neighbours(x) for x in omega], 0, 1)
-    return Steps(first, np.linalg.pinv(first, rcond=1e-12) @ second)
+def _beside(point: FixedPoint, is_ordered: bool) -> Reference | None:
+    """At T = 0 the fixed point is stationary itself."""
+    star, bath, allowed = point.star, point.bath, point.allowed
+    if not star.temperature.is_zero:
+        bath = polished(star, bath, allowed)
+    if bath is None or (star.temperature.is_zero and not point.rung.converged):
+        return None
+    here, count = Landscape.of(star, bath, allowed), len(unit_moves(bath.shape[-1]))
+    inverse = np.zeros((count + 1, count))
+    inverse[np.ix_(here.places, here.places)] = here.inverse()
+    found = Reference(star, bath, inverse, is_ordered).moved(star)
+    is_lost = is_ordered and not star.temperature.is_zero and not abs(found.order()) > 1e-4
+    return None if is_lost else found
 
 
-def _sizes(problem: Problem, most: int | None) -> list[int]:
-    return [x for x in _LEVELS if newton.pays(problem, x) and (most != 2 or x == 2)]
-
-
-def stable(
-    scaled: Couplings, is_ordered: bool, most: int | None, first_order: bool
+def stationary(
+    model: BoseHubbard, beta: Any, is_ordered: bool, most: int | None
 ) -> Reference | None:
-    """A stationary bath in the given phase, if there is one."""
-    problem = Problem.of(scaled)
-    if not is_ordered:
-        return symmetric(scaled, most)
-    for levels in _sizes(problem, most):
-        fit = solve_phases(scaled, levels, outlook(scaled, levels), None, first_order).best
-        if fit.converged and fit.stationary and fit.may_condense:
-            return Reference.of(problem, fit)
-    return None
-
-
-def symmetric(scaled: Couplings, most: int | None) -> Reference | None:
-    for levels in _sizes(Problem.of(scaled), most):
-        problem = symmetric_problem(Problem.of(scaled), levels)
-        search, held = search_for(problem), at_best_filling(problem)
-        fit = search.finish(problem, search.approach(held, seed(held, 0.0, levels), levels))
-        if fit.converged and fit.stationary:
-            return Reference.of(Problem.of(scaled), fit)
+    """In the given phase of a model on `Bethe(c)`, if there is one."""
+    star = Star.of(unless_frozen(cell_for(model, beta)))
+    # A hard core has one excitation, which two levels follow more steadily than four.
+    sizes = (3, 2, 4) if star.site_levels == 2 else (3, 4, 2)
+    for levels in [2] if most == 2 else sizes:
+        allowed = _MOST_WORK[levels] / len(unit_moves(levels))
+        if sum(float(n) ** 3 for n in star.block_sizes(levels)) > allowed:
+            continue
+        point = FixedPoint.of(model, beta, levels, is_symmetric=not is_ordered)
+        with contextlib.suppress(np.linalg.LinAlgError):  # the search left every bound
+            if point.rung.phases.is_ordered.any() == is_ordered and (
+                found := _beside(point, is_ordered)
+            ):
+                return found
     return None

@@ -1,1 +1,1 @@
-"""A message for each directed edge, and the search for their fixed point."""
+"""The messages of a cell, and the stars that they meet in."""

@@ -1,8 +1,9 @@
-"""A graph as stars of bounded size, and the order in which to visit them.
+"""A cell as stars of bounded size, and the order in which to visit them.
 
 The star of a site has χ^k states for k neighbours. Where that is too many, two of its legs go to a
-junction, which sums them into a crowd and sends that on through a joint. The junction is a star
-too, around the message that comes back through the joint. So a site costs as much as it has edges.
+junction, which sums them into a block and sends that inwards. The junction is a star too, around
+the message that comes back out. So a site costs as much as it has edges. Like legs share their
+junctions at T > 0, and at T = 0 need none, since the ground state is symmetric in them.
 """
 
 import collections
@@ -10,50 +11,57 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
 from ..._model.topology import Topology
-from ..warm.recursion import MORE_LEVELS_IN_A_CROWD
-from .schedule import Schedule
+from ..._support.placement import is_accelerated
 
-# The pools of branches. In the first two, `place ^ 1` is the way back, and even joints go inwards.
-EDGE, JOINT, SITE = 0, 1, -1
-# A pool, and a place in it.
-Port = tuple[int, int]
+# The pools of branches. Even blocks go inwards, and `place ^ 1` is their way back.
+EDGE, BLOCK, SITE = 0, 1, -1
 # At T = 0 and above it: the states beyond which a star sheds legs, and the legs that it keeps.
-_LIMITS = {True: (20_000, 3), False: (250, 2)}
+_LIMITS = {True: (20_000, 3), False: (200, 2)}
 _MOST_LEGS = 8
+# The numbers in a batch, on an accelerator and on a CPU.
+_BATCH = {True: 2**24, False: 2**17}
+# The levels that a block has beyond those of an edge. At T = 0 they cost little.
+MORE_LEVELS = {True: 3, False: 2}
+
+
+class Port(NamedTuple):
+    pool: int
+    place: int
+    copies: int = 1
 
 
 class Nodes(NamedTuple):
     """Stars of one kind. Each axis is a branch, of which the last is the centre.
 
     Attributes:
-        outlets: The axes along which they send. On a lattice, one of several like legs does.
-        copies: How many stars each stands for.
+        copies: Of the branch on each axis.
+        outlets: The axes along which they send. Of several like legs, one does.
+        weight: How many stars each stands for.
     """
 
     pools: tuple[int, ...]
+    copies: tuple[int, ...]
     outlets: tuple[int, ...]
-    copies: int
+    weight: int
     places: Int[np.ndarray, "node axis"]
 
+    def at(self, rows: Any) -> "Nodes":
+        return self._replace(places=self.places[rows])
 
-def _by_kind(
-    stars: Iterable[tuple[list[Port], tuple[int, ...], int]],
-) -> tuple[list[Nodes], list[Port]]:
-    """The stars in kinds, and the kind and row of each."""
-    kinds, found = {}, []
-    for ports, outlets, copies in stars:
-        pools, places = zip(*ports, strict=True)
-        kind, rows = kinds.setdefault((pools, outlets, copies), (len(kinds), []))
-        found.append((kind, len(rows)))
-        rows.append(places)
-    return [Nodes(*kind, places=np.array(rows)) for kind, (_, rows) in kinds.items()], found
+
+def _by_kind(stars: Iterable[tuple[Any, list[Port], tuple[int, ...], int]]) -> dict[tuple, list]:
+    """From a label, the ports, the outlets and the weight of each star."""
+    kinds = collections.defaultdict(list)
+    for label, ports, outlets, weight in stars:
+        pools, places, copies = zip(*ports, strict=True)
+        kinds[label, pools, copies, outlets, weight].append(places)
+    return kinds
 
 
 def _turns(neighbours: list[list[int]]) -> tuple[list[int], list[bool]]:
@@ -70,6 +78,7 @@ def _turns(neighbours: list[list[int]]) -> tuple[list[int], list[bool]]:
             left[other] -= 1
             if left[other] == 1:
                 leaves.append(other)
+
     hangs, first = [turn >= 0 for turn in turns], max(turns) + 1
     for root in range(len(turns)):
         waiting = collections.deque([root])
@@ -81,117 +90,148 @@ def _turns(neighbours: list[list[int]]) -> tuple[list[int], list[bool]]:
     return turns, hangs
 
 
-@jax.tree_util.register_static
 class Layout:
     """For one number of levels, at T = 0 or above it.
 
     Attributes:
         levels: Of the branches in each pool.
         stars: Their ports, node by node.
-        members: Pairs of a joint and an edge's message that its crowd holds.
-        seeds: For each pool, the edge's message that is most like each of its own.
-        depth: The most joints on a way through one site.
+        members: The block, the link and the copies of each message that a block holds.
+        reverse, owners, copies: For each pool of messages: the partner of each, the site that it
+            comes from, and how many of it arrive.
     """
 
     def __init__(self, links: Topology, levels: int, site_levels: int, cold: bool) -> None:
         self.links, self.cold = links, cold
-        self.levels = levels, min(levels + MORE_LEVELS_IN_A_CROWD, levels**2), site_levels
+        block = levels + MORE_LEVELS[cold]
+        self.levels = levels, min(block, levels**2), site_levels
         self.stars: list[list[Port]] = []
-        self._copies: list[int] = []
-        self._crowds: list[list[int]] = []
+        self._weights: list[int] = []
+        self._blocks: list[tuple[int, int, list[Port]]] = []
         for site, incoming in enumerate(links.incoming):
-            self._add_site(site, incoming.tolist(), *_LIMITS[cold])
-        pairs = [(joint, link) for joint, crowd in enumerate(self._crowds) for link in crowd]
-        self.members = np.array(pairs, int).reshape(-1, 2).T
-        self.depth = 2 * math.ceil(math.log2(max(map(len, self._crowds), default=1)))
-        joints = np.array([(crowd[0], crowd[0] ^ 1) for crowd in self._crowds], int).ravel()
-        self.seeds = [x for x in (np.arange(len(links)), joints) if len(x)]
-        junctions = (
-            x for x, ports in zip(self._copies, self.stars, strict=True) if ports[-1][0] == JOINT
+            self._add_site(site, incoming.tolist())
+
+        held = [(k, x.place, x.copies) for k, (*_, legs) in enumerate(self._blocks) for x in legs]
+        self.members = np.array(held, int).reshape(-1, 3).T
+        blocks = np.array([(x, self._weights[y]) for x, y, _ in self._blocks], int).reshape(-1, 2)
+        self.pools = range(bool(len(links)) + bool(self._blocks))
+        self.reverse = links.reverse, np.arange(2 * len(blocks)) ^ 1
+        self.owners = links.source, blocks[:, 0].repeat(2), np.arange(links.n_sites)
+        self.copies = links.copies, blocks[:, 1].repeat(2)
+
+        # Where no site has a second neighbour, each message can be a whole site.
+        self.is_exact = levels >= site_levels and all(
+            sum(x.copies for x in y) <= 2 for y in self.stars
         )
-        self.edge_copies = links.edge_copies, np.fromiter(junctions, float)
-        self.component, self.loops, self.n_components = (
-            links.component,
-            links.loops,
-            len(links.loops),
-        )
-        self.components = [self.component[links.source[x]] for x in self.seeds]
-        self.receiver = {port: node for node, ports in enumerate(self.stars) for port in ports}
+
+        self.receiver = {x[:2]: node for node, ports in enumerate(self.stars) for x in ports}
         self._outlets = [
             tuple(
                 ports.index(x)
                 for x in dict.fromkeys(ports)
-                if x[0] != SITE and self.receiver[x] == node
+                if x.pool != SITE and self.receiver[x[:2]] == node
             )
             for node, ports in enumerate(self.stars)
         ]
-        self.nodes, self.rows = _by_kind(zip(self.stars, self._outlets, self._copies, strict=True))
+        self.nodes = [x for _, x in self._grouped([(0, node) for node in range(len(self.stars))])]
 
-    def _add_site(self, site: int, incoming: list[int], most_states: int, fewest: int) -> None:
-        legs, junctions = collections.deque(((EDGE, link), [link]) for link in incoming), {}
+    def _add_site(self, site: int, incoming: list[int]) -> None:
+        copies, (most_states, fewest) = self.links.copies.tolist(), _LIMITS[self.cold]
+        ports = [Port(EDGE, x, copies[x]) for x in incoming]
+        if not self.cold:
+            ports = [Port(EDGE, x) for x in incoming for _ in range(copies[x])]
+        legs, junctions = collections.deque((x, [x]) for x in ports), {}
+        centre = Port(SITE, site)
         while len(legs) > _MOST_LEGS or (
-            len(legs) > fewest and self.size([SITE, *(x[0][0] for x in legs)]) > most_states
+            len(legs) > fewest and self.size([centre, *(x for x, _ in legs)]) > most_states
         ):
             (first, these), (second, those) = legs.popleft(), legs.popleft()
             if (first, second) not in junctions:
-                junctions[first, second] = len(self.stars), 2 * len(self._crowds)
-                self.stars.append([first, second, (JOINT, 2 * len(self._crowds) + 1)])
-                self._crowds.append(these + those)
-                self._copies.append(0)
+                junctions[first, second] = len(self.stars), 2 * len(self._blocks)
+                self._blocks.append((site, len(self.stars), these + those))
+                self.stars.append([first, second, Port(BLOCK, 2 * len(self._blocks) - 1)])
+                self._weights.append(0)
             node, inwards = junctions[first, second]
-            self._copies[node] += 1
-            legs.append(((JOINT, inwards), these + those))
-        self.stars.append([*(port for port, _ in legs), (SITE, site)])
-        self._copies.append(1)
+            self._weights[node] += 1
+            legs.append((Port(BLOCK, inwards), these + those))
+        self.stars.append([*(port for port, _ in legs), centre])
+        self._weights.append(1)
 
-    def size(self, pools: list[int] | tuple[int, ...]) -> int:
-        return math.prod(self.levels[pool] for pool in pools)
+    def size(self, ports: Iterable[Port]) -> int:
+        return math.prod(math.comb(self.levels[x.pool] + x.copies - 1, x.copies) for x in ports)
+
+    def states(self, nodes: Nodes) -> int:
+        return self.size(map(Port, nodes.pools, nodes.pools, nodes.copies))
+
+    def batches(self, nodes: Nodes) -> list[Nodes]:
+        """NumPy is fastest within the processor's cache, and a GPU wants all it can get."""
+        width = 1 + _BATCH[is_accelerated()] // self.states(nodes) ** (1 if self.cold else 2)
+        return [nodes.at(np.s_[x : x + width]) for x in range(0, len(nodes.places), width)]
 
     def across(self, port: Port) -> int:
-        """On a graph, the node that sends what arrives at `port`."""
-        return self.receiver[port[0], port[1] ^ 1]
+        """The node that sends what arrives at `port`."""
+        return self.receiver[port.pool, self.reverse[port.pool][port.place]]
+
+    def _grouped(self, visits: list[tuple[Any, int]]) -> list[tuple[Any, Nodes]]:
+        stars = ((t, self.stars[x], self._outlets[x], self._weights[x]) for t, x in visits)
+        return [(x[0], Nodes(*x[1:], np.array(y))) for x, y in sorted(_by_kind(stars).items())]
 
     @functools.cached_property
-    def _times(self) -> tuple[list[int], list[int | None]]:
-        """When each node is visited on the way in, and on the way back out if there is one."""
-        if self.links.is_graph:
-            neighbours = [[self.across(x) for x in ports if x[0] != SITE] for ports in self.stars]
-            turns, hangs = _turns(neighbours)
-            last = 2 * max(turns) + 1
-            return turns, [
-                last - x if again else None for x, again in zip(turns, hangs, strict=True)
-            ]
-        count = len(self.stars) // self.links.n_sites  # of each sublattice, with its site last
-        turns = [node + node // count * count for node in range(len(self.stars))]
-        return turns, [x + 2 * (count - 1 - x % count) if (x + 1) % count else None for x in turns]
+    def _depths(self) -> list[int]:
+        """For each block, the most blocks in a row that lead to it."""
+
+        @functools.cache
+        def depth(place: int) -> int:
+            ports = list(self.stars[self.across(Port(BLOCK, place))])
+            ports.remove(Port(BLOCK, place ^ 1))
+            return 1 + max((depth(x.place) for x in ports if x.pool == BLOCK), default=0)
+
+        return list(map(depth, range(len(self.reverse[BLOCK]))))
+
+    def _stage(self, node: int, axis: int) -> float:
+        """Blocks come after what they are made of, and the edges last."""
+        port = self.stars[node][axis]
+        return math.inf if port.pool == EDGE else self._depths[port.place ^ 1]
 
     @functools.cached_property
-    def by_node(self) -> Schedule:
-        """For `nodes`, each of which sends all its messages at once."""
-        visits = (pair for times in self._times for pair in zip(times, self.rows, strict=True))
-        tasks = [(time, *row) for time, row in visits if time is not None]
-        return Schedule(tasks, [self.size(x.pools) for x in self.nodes])
-
-    def _time_of(self, node: int, axis: int) -> int:
-        (inward, outward), ports = self._times, self.stars[node]
-        if not self.links.is_graph:
-            return inward[node] if axis == len(ports) - 1 else outward[node] or inward[node]
-        other = self.across(ports[axis])
-        return (outward[other] if inward[other] < inward[node] else None) or inward[node]
+    def by_stage(self) -> list[list[Nodes]]:
+        """For each stage the stars that send in it, with those outlets alone."""
+        stars = []
+        for node, outlets in enumerate(self._outlets):
+            for stage in {self._stage(node, x) for x in outlets}:
+                own = tuple(x for x in outlets if self._stage(node, x) == stage)
+                stars.append((stage, self.stars[node], own, 1))
+        stages = collections.defaultdict(list)
+        for kind, places in sorted(_by_kind(stars).items()):
+            stages[kind[0]] += self.batches(Nodes(*kind[1:], np.array(places)))
+        return list(stages.values())
 
     @functools.cached_property
-    def by_message(self) -> tuple[list[Nodes], Schedule]:
-        """A star for each message. On a tree, each comes after all those that it is made of."""
-        stars, times = [], []
+    def by_node(self) -> list[Nodes]:
+        """A sweep in which each star sends all its messages at once."""
+        if not self.links.is_finite:
+            return self.nodes
+        neighbours = [[self.across(x) for x in ports if x.pool != SITE] for ports in self.stars]
+        turns, hangs = _turns(neighbours)
+        back = [(2 * max(turns) + 1 - x, node) for node, x in enumerate(turns) if hangs[node]]
+        visits = self._grouped([*zip(turns, itertools.count()), *back])
+        return [x for _, nodes in visits for x in self.batches(nodes)]
+
+    @functools.cached_property
+    def by_message(self) -> list[Nodes]:
+        """A star for each message, which leaves by its one outlet: the first leg or the centre."""
+        stars = []
         for node, ports in enumerate(self.stars):
             for axis in self._outlets[node]:
-                first = [ports[axis], *ports[:axis], *ports[axis + 1 :]]
-                stars.append((ports, (axis,), 1) if axis == len(ports) - 1 else (first, (0,), 1))
-                times.append(self._time_of(node, axis))
-        senders, rows = _by_kind(stars)
-        tasks = [(time, *row) for time, row in zip(times, rows, strict=True)]
-        return senders, Schedule(tasks, [self.size(x.pools) ** 2 for x in senders])
+                stage = (
+                    math.inf if ports[axis].pool == EDGE else self._depths[ports[axis].place ^ 1]
+                )
+                if axis == len(ports) - 1:
+                    stars.append((stage, ports, (axis,), 1))
+                else:
+                    stars.append((stage, [ports[axis], *ports[:axis], *ports[axis + 1 :]], (0,), 1))
+        kinds = (Nodes(*x[1:], np.array(y)) for x, y in sorted(_by_kind(stars).items()))
+        return [x for nodes in kinds for x in self.batches(nodes)]
 
 
-# Compiled code is found again by the identity of its layout.
 layout_of = functools.lru_cache(maxsize=16)(Layout)

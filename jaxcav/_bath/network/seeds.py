@@ -1,72 +1,83 @@
-"""Where a search on a graph starts, and how it changes phase."""
-
-from typing import Any
+"""Where a search starts: from the levels of the sites in a mean field, or from earlier edges."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from ..._support.arrays import segment_sum, take
-from ..._support.eigen import eigh
-from ..message import PARITY, Message, centred, diagonalised, padded, projected, transposed
-from .ground.stars import is_awake
-from .layout import EDGE, JOINT
-from .problem import Means, Messages, Network, per_link, reverse
+from .layout import BLOCK, EDGE, SITE
+from .message import (
+    BROKEN,
+    PARITY,
+    Means,
+    Message,
+    centred,
+    coupled,
+    diagonalised,
+    identity,
+    transposed,
+)
+from .network import Messages, Network
+
+SiteMeans = Float[np.ndarray, "site operator"]
 
 
-def from_sites(network: Network, order: Float[Any, "site operator"], levels: int) -> Message:
-    """For each edge, the lowest levels of its site in the field of the other neighbours."""
-    links = network.layout.links
-    arriving = links.copies[:, None] * network.couplings[0] * order[links.source]
-    field = segment_sum(arriving, links.target, links.n_sites)
-    field = field[links.source] - network.couplings[0] * order[links.target]
-    sites = centred(take(network.sites, links.source), 0 * field, field)
-    if levels == 1:  # it has no levels with which to answer its partner's field
-        sites = centred(sites, 0 * field, network.couplings[0] * order[links.target])
-    sites = diagonalised(sites, network.symmetry(0))
-    return projected(
-        sites,
-        network.xp.broadcast_to(
-            np.eye(sites.levels)[:, :levels], (len(links), sites.levels, levels)
-        ),
+def from_sites(network: Network, means: SiteMeans, levels: int) -> Message:
+    """For each edge, the lowest levels of its site in the field of all neighbours."""
+    matrices, charges = network.sites
+    sites = Message(centred(matrices, None, network.cell.fields(means)), charges)
+    source = network.layout.links.source
+    matrices, charges = diagonalised(sites, network.symmetry(SITE)).at(source)
+    field = network.fields(EDGE, means[source])
+    return Message(centred(matrices[..., :levels, :levels], None, -field), charges[:, :levels])
+
+
+def with_blocks(network: Network, edges: Message, means: SiteMeans) -> Messages:
+    """A block fluctuates at first as one of its edges does, about the mean of them all."""
+    if len(network.layout.pools) < 2:
+        return (edges,)
+    (blocks, links, _), (on_edges, on_blocks) = network.layout.members, network.carried(means)
+    inward = links[np.unique(blocks, return_index=True)[1]]
+    places = np.column_stack([inward, network.layout.links.reverse[inward]]).ravel()
+    matrices = centred(edges.matrices, on_edges, network.fields(EDGE, on_edges))[places]
+    coupling = network.cell.couplings[inward]
+    left, _, right = np.linalg.svd(coupling + 1e-12 * identity(coupling.shape[-1]))
+    matrices[::2] = coupled(matrices[::2], left @ right)
+    matrices = centred(matrices, -on_blocks, -network.fields(BLOCK, on_blocks))
+    return edges, network.symmetry(BLOCK).imposed(Message(matrices, edges.charges[places]))
+
+
+def with_means(network: Network, messages: Messages, means: SiteMeans) -> Messages:
+    """With `means` added to the operators."""
+    found: list[Means] = network.carried(means)
+    return tuple(
+        Message(centred(x.matrices, -y, 0 * y), x.charges)
+        for x, y in zip(messages, found, strict=True)
     )
 
 
-def with_means(message: Message, means: Means) -> Message:
-    """With `means` added to the operators, on the levels that are awake."""
-    shift = means[..., None, None] * (is_awake(message)[:, None, None] * np.eye(message.levels))
-    return message._replace(operators=message.operators + shift)
+def fitted_to(network: Network, messages: Messages, means: SiteMeans) -> Messages:
+    """From those of fewer levels. More levels only add junctions, so as many are the same ones."""
+    edges, *blocks = messages
+    edges = network.symmetry(EDGE).imposed(edges)
+    if blocks and len(blocks[0].matrices) == len(network.norms):
+        return edges, network.symmetry(BLOCK).imposed(blocks[0])
+    return with_blocks(network, edges, means)
 
 
-def in_pools(network: Network, edges: Message, means: Means, height: Any) -> Messages:
-    """Messages of full size. A joint starts as one edge of its crowd and the others' mean."""
-    xp, found = network.xp, [edges]
-    if len(network.couplings) > 1:
-        seeds, coupling = network.layout.seeds[JOINT], network.couplings[JOINT]
-        is_inward = (np.arange(len(seeds)) % 2 == 0)[:, None]
-        shares = xp.where(is_inward, network.couplings[EDGE][seeds] / coupling, 1.0)
-        others = network.carried(means)[JOINT] - shares * means[seeds]
-        joints = take(edges, seeds)
-        joints = with_means(
-            joints._replace(operators=shares[..., None, None] * joints.operators), others
-        )
-        # What comes back has felt those others, and must not count them twice.
-        found.append(centred(joints, 0 * others, -coupling * reverse(others) * ~is_inward))
-    return tuple(padded(x, n, height) for x, n in zip(found, network.layout.levels, strict=False))
-
-
-def symmetrised(network: Network, messages: Messages, chosen: Bool[Any, " component"]) -> Messages:
-    """Without a condensate in the chosen components, where each level gets a parity.
+def with_parities(network: Network, messages: Messages) -> Messages:
+    """With a parity on each level, for the charges that `network` keeps and they do not have.
 
     An operator joins levels of unlike parity, so the signs of the lowest mode of its squared
     elements sort them.
     """
-    xp, found = network.xp, []
-    signs = (2 * (network.ensemble.symmetry.steps % PARITY) - 1)[:, None, None]
-    for pool, old in enumerate(messages):
-        old, is_chosen = diagonalised(old, network.symmetry(pool)), network.spread(chosen, pool)
-        joins = (signs * old.operators**2).sum(axis=1) * (1 - np.eye(old.levels))
-        parities = 1 * (eigh(joins + transposed(joins))[1][..., 0] > 0)
-        new = old._replace(charges=xp.where(is_chosen[:, None], parities, old.charges))
-        allowed = network.ensemble.symmetry._replace(period=PARITY).allows(new)
-        found.append(new.with_matrices(new.matrices * (allowed | ~per_link(is_chosen))))
+    found, signs = [], 2 * (network.cell.space.operator_charges % PARITY) - 1
+    for pool, message in enumerate(messages):
+        symmetry = network.symmetry(pool)
+        had = np.where(message.charges.any(axis=1), symmetry.moduli, BROKEN)
+        matrices, charges = diagonalised(message, symmetry._replace(moduli=had))
+        joins = np.einsum("mk,bmij->bkij", signs, matrices[:, 1:] ** 2)
+        joins = (joins + transposed(joins)) * (1 - identity(message.levels))
+        parities = transposed(np.linalg.eigh(joins)[1][..., 0] > 0)
+        found.append(
+            symmetry.imposed(Message(matrices, np.where(had[:, None] == BROKEN, parities, charges)))
+        )
     return tuple(found)

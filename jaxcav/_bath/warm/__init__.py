@@ -1,1 +1,1 @@
-"""The cavity recursion at T > 0, compressed at each step by maximising a fidelity."""
+"""The sweep at T > 0, where each message is fitted to the branch that it stands for."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._bath.rung import rough_order
+from ..._bath.solver import rough_order
 from ..._mean_field.uniform import bare_symmetric
 from ..._model.hamiltonian import BoseHubbard
 from ..._results.solution import Solution
@@ -32,7 +32,7 @@ def expected_order(model: BoseHubbard, beta: Scalar, earlier: Solution | None) -
         return float(np.mean(earlier.order_parameter.value))
     couplings = Couplings.of(model, beta)
     is_near = 1 < bare_symmetric(couplings).stability.value < _FAR_FROM_A_TRANSITION
-    return rough_order(couplings, 3) if is_near else 0.0
+    return rough_order(model, beta, 3) if is_near else 0.0
 
 
 @jax.jit

@@ -1,1 +1,0 @@
-"""What `Bath` answers where sites or species differ, by the search of `network`."""

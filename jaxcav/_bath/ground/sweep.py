@@ -1,0 +1,174 @@
+"""From a seed to the fixed point at T = 0, which is a stationary point of the energy.
+
+Each star sends its Schmidt states along every leg. On a tree that is the density-matrix
+renormalisation group.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._thermal.iteration import fixed_point
+from ..network.layout import BLOCK, EDGE, SITE
+from ..network.message import Means, Message, is_awake, natural_sizes, padded, shifted, transposed
+from ..network.network import Messages, Network, Progress, flattened, shaped_like
+from .schmidt import PRECISE, ROUGH, Schmidt, cut_of, ground_of, in_own_levels, polar, stars_of
+from .schmidt import edge_means as edge_means
+from .schmidt import equilibrium as equilibrium
+from .stars import Cut
+from .widening import widened
+
+SEED_LEVELS = 1
+# Far from the fixed point, a level with a smaller Schmidt value follows by plain iteration.
+_WEAK = 1e-3
+# The residual that is no failure, where nearly degenerate states keep the fixed point out of reach.
+_ACCEPTED = 1e-5
+_PLAIN_SWEEPS, _MOST_SWEEPS, _MOST_ROUNDS, _LONGEST_STEP = 2, 40, 16, 0.2
+
+
+def _swept(
+    network: Network, messages: Messages, turns: list[Any], states: list[Any], tolerance: float
+) -> tuple[Messages, Float[np.ndarray, "site operator"]]:
+    """And the means of the sites. `states` has a guess for each visit, or None, and is updated."""
+    new, space = tuple(Message(x.matrices.copy(), x.charges) for x in messages), network.cell.space
+    means = np.zeros((network.layout.links.n_sites, len(space.operators)))
+    for visit, nodes in enumerate(network.layout.by_node):
+        stars = stars_of(network, new, nodes)
+        states[visit] = state = ground_of(network, stars, nodes, tolerance, states[visit])[1]
+        if nodes.pools[-1] == SITE:
+            flat = state.reshape(len(state), -1, state.shape[-1])
+            means[nodes.places[:, -1]] = np.einsum(
+                "bij,mij->bm", transposed(flat) @ flat, space.operators
+            )
+        for axis in nodes.outlets:
+            cut, (pool, places) = cut_of(network, stars, nodes, axis), network.sent(nodes, axis)
+            found = cut.message(
+                polar(cut.matrix(state)) @ turns[pool][places], new[pool].charges[places]
+            )
+            new[pool].matrices[places] = network.symmetry(pool, places).imposed(found).matrices
+    return new, means
+
+
+def _can_oscillate(network: Network) -> bool:
+    """On a lattice, a density or a species that repels itself overshoots in plain iteration."""
+    space = network.cell.space
+    return not network.layout.links.is_finite and (space.is_neutral.any() or len(space.moduli) > 1)
+
+
+def woken(network: Network, messages: Messages) -> Messages:
+    """With all the levels of the layout, which are added one at a time."""
+    layout, messages = network.layout, in_own_levels(network, messages)
+    levels, awake = layout.levels, is_awake(messages[EDGE].matrices).sum(axis=1).max()
+    for count in range(min(awake + 1, levels[EDGE]), levels[EDGE] + 1):
+        sizes = max(count, messages[EDGE].levels), levels[BLOCK]
+        old = tuple(padded(x, n, 1.0) for x, n in zip(messages, sizes, strict=False))
+        new = widened(network, old)
+        turns = [Schmidt.of(network, new, pool, ROUGH).turn() for pool in layout.pools]
+        new = _swept(network, new, turns, [None] * len(layout.by_node), ROUGH)[0]
+        if _can_oscillate(network) and network.cell.space.is_neutral.any():
+            before, after = (edge_means(network, x, EDGE) for x in (old, new))
+            held = shifted(new[EDGE].matrices, (before - after) * network.cell.space.is_neutral)
+            new = Message(held, new[EDGE].charges), *new[1:]
+        messages = in_own_levels(network, new)
+    return messages
+
+
+def _inconsistency(network: Network, messages: Messages) -> float:
+    """How far the stars are from the states of their edges, with which a fixed point agrees."""
+    on_edges, gaps = Schmidt.of(network, messages, EDGE, ROUGH).weights(np.square)[:, 0], []
+    for nodes in network.layout.nodes:
+        # Found afresh, since a sweep can keep an eigenstate that is no longer the lowest.
+        stars = stars_of(network, messages, nodes)
+        state = ground_of(network, stars, nodes, ROUGH)[1]
+        for axis in (x for x in nodes.outlets if nodes.pools[x] == EDGE):
+            matrix = Cut(stars, axis).matrix(state)
+            gaps.append(transposed(matrix) @ matrix - on_edges[nodes.places[:, axis]])
+    return float(abs(flattened(gaps)).max())
+
+
+def _round(
+    network: Network, start: Messages, deflated: Any, most: int, leaps: bool, weak: float
+) -> tuple[Messages, Means, float, int]:
+    """Some sweeps in one basis, and where they end, with the residual and their number."""
+    layout, is_charged = network.layout, ~network.cell.space.is_neutral
+    edges = [Schmidt.of(network, start, pool, 10 * PRECISE) for pool in layout.pools]
+    turns, uses = [x.turn() for x in edges], [x.weights(lambda s: s) for x in edges]
+    trusts = [x.weights(lambda s: s / (s + weak)) for x in edges]
+    sizes = [natural_sizes(x.matrices, network.strongest[k] + 1e-9) for k, x in enumerate(start)]
+    states, orders = [None] * len(layout.by_node), []
+
+    def at(point: Any) -> Messages:
+        return tuple(
+            Message(x, y.charges) for x, y in zip(shaped_like(point, sizes), start, strict=True)
+        )
+
+    def sweep(point: Any, carry: tuple) -> tuple:
+        old, residual = at(point), carry[0]
+        # Near a transition the extrapolation multiplies every error by thousands.
+        precision = (
+            (1e-2 if layout.links.is_finite else 1e-5) * residual / np.sqrt(len(layout.links))
+        )
+        new, means = _swept(network, old, turns, states, max(precision, 1e-2 * PRECISE))
+        # A matrix element counts as much as the ground state uses its two levels.
+        changes = [
+            x @ (y.matrices - z.matrices) @ x for x, y, z in zip(uses, new, old, strict=True)
+        ]
+        residual = min(float(np.linalg.norm(flattened(changes))), residual)
+        if deflated is not None:
+            # This takes away the zero at the unstable solution, which would draw the extrapolation.
+            orders.append(np.bincount(deflated, abs(means) @ is_charged)[deflated])
+            factors = np.where(
+                deflated > 0, orders[0] / (orders[-1] + 1e-6 * orders[0] + 1e-300), 1.0
+            )
+            changes = [
+                x * factors[y, None, None, None]
+                for x, y in zip(changes, layout.owners, strict=False)
+            ]
+        return flattened(x.matrices for x in new), flattened(changes), (residual, means)
+
+    def limited(leap: Any) -> Any:
+        # Extrapolated noise could turn a weak level into a false ground state.
+        parts = (x @ y @ x for x, y in zip(trusts, shaped_like(leap, sizes), strict=True))
+        return leaps * flattened(
+            x / np.maximum(abs(x / size).max(axis=(1, 2, 3), keepdims=True) / _LONGEST_STEP, 1.0)
+            for x, size in zip(parts, sizes, strict=True)
+        )
+
+    end = fixed_point(
+        sweep, limited, flattened(x.matrices for x in start), (1e-2, None), _aim(network), most
+    )
+    return at(end.image), end.extra[1][layout.links.source], float(end.residual), int(end.steps)
+
+
+def _aim(network: Network) -> float:
+    return PRECISE * len(network.layout.links) + 100 * network.rounding
+
+
+def rounds(
+    network: Network, messages: Messages, deflated: Int[np.ndarray, " site"] | None = None
+) -> Iterator[Progress]:
+    """`deflated` labels the clusters that must have a condensate, from 1 on."""
+    messages, steps, residuals = woken(network, messages), 0, [1.0]
+    for count in range(_MOST_ROUNDS):
+        is_plain = count == 0 and not _can_oscillate(network)
+        most, weak = _PLAIN_SWEEPS if is_plain else _MOST_SWEEPS, min(_WEAK, 100 * residuals[-1])
+        messages, means, residual, more = _round(
+            network, messages, deflated, most, not is_plain, weak
+        )
+        messages, steps, residuals = (
+            in_own_levels(network, messages),
+            steps + more,
+            [*residuals, residual],
+        )
+        # Nothing more is to be had once three rounds have not halved the residual.
+        is_stuck = count > 3 and not min(residuals[-3:]) < min(residuals[:-3]) / 2
+        is_done = residual <= _aim(network) or count + 1 == _MOST_ROUNDS or np.isnan(residual)
+        is_done = is_done or (is_stuck and not _ACCEPTED < residual < _WEAK)
+        if is_done and _can_oscillate(network):  # a bath of both halves of a checkerboard is none
+            gap = _inconsistency(network, messages)
+            residual = gap if gap > _WEAK else residual
+        yield Progress(network, messages, means, residual, steps, is_done and residual <= _ACCEPTED)
+        if is_done:
+            return

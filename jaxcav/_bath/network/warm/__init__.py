@@ -1,1 +1,0 @@
-"""Messages on a graph at T > 0."""

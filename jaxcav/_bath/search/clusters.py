@@ -1,0 +1,64 @@
+"""Where each order can spread, and so which charges a search keeps on each site."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..._thermal.cell import Cell
+from ..network.message import BROKEN, NUMBER, PARITY, Means
+from ..network.network import Moduli
+
+BySite = Float[np.ndarray, "site operator"]
+Chosen = Bool[np.ndarray, "site operator"]
+
+
+class Clusters:
+    """For each charged operator, the sites that its bonds join. A bond that is zero joins none.
+
+    Attributes:
+        loops: Of the cluster of each site: 0 on a tree, 1 on a chain, and 2 where it can order.
+    """
+
+    def __init__(self, cell: Cell) -> None:
+        self.cell, charges = cell, cell.space.operator_charges
+        self._is_coupled = cell.couplings.any(axis=1)
+        is_alike = (abs(charges[:, None]) == abs(charges)).all(axis=2)
+        self._found: dict[bytes, Any] = {}
+        labels, loops = zip(*map(self._joined_by, is_alike), strict=True)
+        self.labels: Int[np.ndarray, "site operator"] = np.column_stack(labels)
+        self.loops = np.column_stack([y[x] for x, y in zip(labels, loops, strict=True)])
+
+    def _joined_by(self, operators: Bool[np.ndarray, " operator"]) -> Any:
+        if (key := operators.tobytes()) not in self._found:
+            self._found[key] = self.cell.topology.clusters(
+                self._is_coupled[:, operators].any(axis=1)
+            )
+        return self._found[key]
+
+    def mean(self, values: Means) -> BySite:
+        """Over the links that leave the sites of each cluster."""
+        on_links, count = self.labels[self.cell.topology.source].T, len(self.labels)
+        totals = (
+            np.bincount(x, y, count) / np.bincount(x, minlength=count).clip(1)
+            for x, y in zip(on_links, values.T, strict=True)
+        )
+        return np.column_stack([x[y] for x, y in zip(totals, self.labels.T, strict=True)])
+
+    def each(self, chosen: Chosen) -> list[Chosen]:
+        """The chosen clusters, one by one."""
+        found = []
+        for operator, labels in enumerate(self.labels.T):
+            for label in np.unique(labels[chosen[:, operator]]):
+                found.append(np.outer(labels == label, np.arange(chosen.shape[1]) == operator))
+        return found
+
+    def moduli(self, is_broken: Chosen, most: Any, is_short: bool) -> Moduli:
+        """Up to `most`. If the levels are short, one may have to serve as particle and as hole."""
+        space = self.cell.space
+        kept = np.gcd(np.gcd(space.moduli, most), PARITY * is_short)
+        moduli = np.tile(np.where(kept, kept, NUMBER), (len(is_broken), 1))
+        for charge, carriers in enumerate(space.operator_charges.T != 0):
+            labels = self._joined_by(carriers)[0]
+            moduli[np.isin(labels, labels[is_broken[:, carriers].any(axis=1)]), charge] = BROKEN
+        return moduli

@@ -1,0 +1,265 @@
+"""The solution with a given number of levels, in the phase that is the stable one.
+
+Each cluster starts with the condensate of mean field, and one that keeps most of it is done. But
+few levels can fit a message better by breaking its symmetry, which would pass for a condensate. So
+a faint one gives way to the symmetric solution, unless that is unstable.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..network import seeds
+from ..network.layout import EDGE
+from ..network.message import Message, diagonalised, energies, most_used
+from ..network.network import Messages, Network, Progress
+from ..response import Point, engine
+from ..warm.sweep import SEED_LEVELS
+from .clusters import BySite, Chosen, Clusters
+from .starts import Start, tilted_cell
+
+# A condensate needs no test if it is typically above the first, and keeps the second share of mean
+# field's. A search goes on from the third, which is above where Newton's method would lose it.
+_CLEAR, _KEPT, _RESTART = 0.1, 0.6, 0.5
+# At T = 0 and above it: the share that is no condensate, and by how much the stability may exceed 1
+# where there is none, since the fit moves the transition a little.
+_NONE, _SLACK = {True: 1e-4, False: 0.02}, {True: 1e-5, False: 1e-2}
+# To decide a phase, the stability is needed to this share of its distance from 1. If that distance
+# is larger than this, further levels will not change the phase.
+_LEEWAY = 0.03
+# The first-order response of a stable message stays below 1, and that of a cat has no bound.
+_CAT = 5.0
+
+
+class Phases(NamedTuple):
+    """`other` is the solution in the other phase, if further levels could still favour that."""
+
+    best: Progress
+    is_broken: Chosen
+    is_ordered: Chosen
+    other: Progress | None = None
+
+
+def _at_most(found: Progress) -> float:
+    """F, and what it may be off by. At T > 0 a poor fit can lie too low."""
+    slopes = Point(found.network, found.messages).slopes()
+    return slopes.free_energy + abs(found.network.cell.excess(slopes))
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """From one start. `report` is told of the sweeps.
+
+    Attributes:
+        may_jump: A condensate can set in at first order, where mean field has no sign of that.
+    """
+
+    start: Start
+    may_jump: bool = False
+    report: Callable[[int], Any] = lambda _: None
+
+    @functools.cached_property
+    def clusters(self) -> Clusters:
+        return Clusters(self.start.cell)
+
+    @functools.cached_property
+    def _bound(self) -> BySite:
+        return self.clusters.mean(abs(self.start.means)[self.start.cell.topology.source])
+
+    @functools.cached_property
+    def may_break(self) -> Chosen:
+        """Mean field overrates order. At T = 0 a tree finds its charge by a condensate too."""
+        cell = self.start.cell
+        can_order = (self.clusters.loops > 0) | bool(cell.temperature.is_zero)
+        return (self._bound > 0) & can_order & ~cell.space.is_neutral
+
+    def network(self, levels: int, is_broken: Chosen) -> Network:
+        is_short = bool(self.start.cell.temperature.is_zero) or levels < SEED_LEVELS
+        moduli = self.clusters.moduli(is_broken, self.start.moduli, is_short)
+        return Network.of(self.start.cell, levels, moduli)
+
+    def _means(self, is_broken: Chosen) -> BySite:
+        return self.start.means * (is_broken | self.start.cell.space.is_neutral)
+
+    def _share(self, found: Progress) -> BySite:
+        """Of mean field's condensate."""
+        return self.clusters.mean(abs(found.means)) / (self._bound + 1e-300)
+
+    def _faint(self, found: Progress) -> Chosen:
+        typical = np.exp(self.clusters.mean(np.log(abs(found.means) + 1e-12)))
+        is_faint = (self._share(found) < _KEPT) | (typical < _CLEAR) | self.may_jump
+        return self.may_break & (self.clusters.loops > 0) & is_faint
+
+    def _seed(self, network: Network, is_broken: Chosen) -> Messages:
+        means, levels = self._means(is_broken), network.layout.levels
+        count = min(
+            levels[EDGE] if network.layout.is_exact else engine(network).SEED_LEVELS, *levels[::2]
+        )
+        if self.start.tilt is None:
+            return seeds.with_blocks(network, seeds.from_sites(network, means, count), means)
+        tilted = dataclasses.replace(network, cell=tilted_cell(self.start))
+        first = seeds.with_blocks(tilted, seeds.from_sites(tilted, means, count), means)
+        return next(engine(network).rounds(tilted, first)).messages
+
+    def settled(
+        self,
+        levels: int,
+        is_broken: Chosen,
+        earlier: Messages | None = None,
+        deflated: Any = None,
+        gives_up: Callable[[Progress], bool] = lambda _: False,
+    ) -> Progress:
+        """With the charges kept that `is_broken` leaves, from the `earlier` messages or afresh."""
+        network, means = self.network(levels, is_broken), self._means(is_broken)
+        if not network.layout.pools:
+            return Progress(network, (), means[:0], 0.0, 0, True)
+        messages = (
+            seeds.fitted_to(network, earlier, means) if earlier else self._seed(network, is_broken)
+        )
+        steps = 0
+        for found in engine(network).rounds(network, messages, deflated):
+            self.report(found.steps - steps)
+            if (steps := found.steps) and gives_up(found):
+                break
+        return found  # pyright: ignore[reportPossiblyUnboundVariable]
+
+    def growth(
+        self, found: Progress, chosen: Chosen, precision: float, leeway: float = 0.0
+    ) -> BySite:
+        """(c - 1) λ of a small condensate in each of the `chosen` clusters, and else zero."""
+        network, rates = found.network, np.zeros(chosen.shape)
+        matrices = diagonalised(found.messages[EDGE], network.symmetry(EDGE)).matrices
+        # Deep in a superfluid, a symmetric fit is two opposite condensates, and hardly responds.
+        strengths = matrices[:, 1:, 0] ** 2 + matrices[:, 1:, :, 0] ** 2
+        response = (strengths / (energies(matrices) + network.heat + 1e-12)[:, None]).sum(axis=2)
+        typical = self.clusters.mean(np.log(response * network.strengths(EDGE) + 1e-12))
+        is_cat = chosen & (typical > np.log(_CAT)) & (self.clusters.loops > 1)
+        rates[is_cat] = np.inf
+        for cluster in self.clusters.each(chosen & ~is_cat):
+            moduli = np.minimum(network.moduli, self.clusters.moduli(cluster, 0, False))
+            shift = 1.0 * cluster[network.layout.links.source]
+            modes = Point(network, found.messages).modes(shift, moduli, precision, leeway)
+            rates[cluster] = abs(modes).max(initial=0.0)
+        return rates
+
+    def _topped_up(self, found: Progress, chosen: Chosen) -> Messages:
+        """From below, a search could end on the unstable solution."""
+        lacking = np.maximum(_RESTART - self._share(found), 0.0) * chosen
+        sign = np.where(
+            self.clusters.mean(found.means * self.start.means[found.network.layout.links.source])
+            < 0,
+            -1,
+            1,
+        )
+        return seeds.with_means(found.network, found.messages, sign * lacking * self.start.means)
+
+    def _phases(self, found: Progress, is_broken: Chosen, other: Progress | None = None) -> Phases:
+        is_left = self._share(found) > _NONE[found.network.layout.cold]
+        # Elsewhere the phase of a mean that the baths have is arbitrary, and averages out.
+        return Phases(found, is_broken, is_broken & is_left & (self.clusters.loops > 1), other)
+
+    def solved(
+        self, levels: int, below: Phases | None = None, edges: Message | None = None
+    ) -> Phases:
+        """From the solution with fewer levels, or else from the `edges` of another point."""
+        may, cold = self.may_break, bool(self.start.cell.temperature.is_zero)
+        if below and not below.other:
+            faint = self._faint(below.best) & below.is_broken
+            found = self.settled(
+                levels, below.is_broken, self._topped_up(below.best, faint), self._labels(faint)
+            )
+            if (
+                phases := self._phases(found, below.is_broken)
+            ).is_ordered.sum() == below.is_ordered.sum():
+                return phases
+            below = None
+        if not may.any():
+            return self._phases(self.settled(levels, may), may)
+
+        if below and below.other:
+            is_first = (below.best.network.moduli <= below.other.network.moduli).all()
+            ordered, symmetric = (below.best, below.other)[:: 1 if is_first else -1]
+        else:
+            ordered, symmetric = self._first(levels, edges), None
+        if not (faint := self._faint(ordered)).any() and not symmetric:
+            return self._phases(ordered, may)
+
+        rest, earlier = may & ~faint, symmetric and symmetric.messages
+        if not earlier and cold and ordered.network.layout.links.is_finite:
+            earlier = seeds.with_parities(self.network(levels, rest), ordered.messages)
+        symmetric = self.settled(levels, rest, earlier)
+        is_chain, rates = self.clusters.loops == 1, np.where(faint, np.inf, 0)
+        if symmetric.converged:
+            rates = self.growth(symmetric, faint & ~is_chain, 1e-6, _LEEWAY)
+        is_unstable = ~(rates <= 1)
+        # A chain never orders, but a bath without symmetry may describe it better.
+        competes = faint & ~is_unstable & (is_chain | self.may_jump)
+        is_close = bool((abs(rates - 1) < _LEEWAY).any() or competes.any())
+        stable = self._phases(symmetric, rest, ordered if is_close else None)
+        if not (tried := is_unstable | competes).any():
+            return stable
+
+        is_broken = rest | tried
+        start = self._topped_up(ordered if (tried == faint).all() else symmetric, tried)
+        ordered = self.settled(
+            levels,
+            is_broken,
+            start,
+            self._labels(is_unstable),
+            lambda x: not is_unstable.any() and (self._share(x) < _CLEAR)[tried].all(),
+        )
+        ordered = ordered._replace(steps=ordered.steps + symmetric.steps)
+        phases = self._phases(
+            ordered, is_broken, symmetric if is_close and symmetric.converged else None
+        )
+        if not is_unstable.any():
+            both = map(_at_most, (ordered, symmetric))
+            is_large = (self._share(ordered) > _CLEAR)[competes].all()
+            if ordered.converged and is_large and next(both) < next(both):
+                return phases
+            return stable._replace(other=ordered if is_large else None)
+        if (
+            is_unstable & ~phases.is_ordered & (self.clusters.loops > 1)
+        ).any() or not ordered.converged:
+            if rates.max() < 1 + _SLACK[cold] and not (
+                ordered.converged and phases.is_ordered[tried].any()
+            ):
+                return stable
+            return phases._replace(best=ordered._replace(converged=False))
+        return phases
+
+    def symmetric_start(self, levels: int) -> Messages | None:
+        """At T = 0 a graph finds where its charge lies by a condensate. Other cells need no start."""
+        cell, none = self.start.cell, np.zeros(self.may_break.shape, bool)
+        if not (cell.temperature.is_zero and cell.topology.is_finite and self.may_break.any()):
+            return None
+        return seeds.with_parities(self.network(levels, none), self._first(levels, None).messages)
+
+    def _labels(self, chosen: Chosen) -> Any:
+        """Of the chosen clusters that can order, from 1 on."""
+        chosen = chosen & (self.clusters.loops > 1)
+        return ((1 + self.clusters.labels) * chosen).max(axis=1) if chosen.any() else None
+
+    def _first(self, levels: int, edges: Message | None) -> Progress:
+        """With the condensate of mean field, until all of it is faint."""
+        network, earlier = self.network(levels, self.may_break), None
+        if edges is not None and (network.moduli == 1).all():
+            edges = diagonalised(edges, network.symmetry(EDGE))
+            edges = most_used(edges, min(edges.levels, levels))
+            means = engine(network).edge_means(network, (edges,), EDGE)
+            found = Progress(
+                network, seeds.with_blocks(network, edges, self.start.means), means, 0.0, 0, False
+            )
+            # Without a condensate of their own they may have idle levels, and are no good start.
+            earlier = (
+                found.messages if (self._share(found) > _RESTART)[self.may_break].all() else None
+            )
+        return self.settled(
+            levels,
+            self.may_break,
+            earlier,
+            gives_up=lambda x: (self._faint(x) == self.may_break).all(),
+        )

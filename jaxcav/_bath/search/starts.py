@@ -1,0 +1,110 @@
+"""Where the search for each competing phase starts: at the minima of mean field, and beyond."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..._mean_field import minima as mean_field
+from ..._model.topology import topology_of
+from ..._thermal.cell import Cell
+from ..network.seeds import SiteMeans
+
+# Of the strength of a site's edges: by so much fluctuations may favour one minimum over another.
+_MARGIN = 0.15
+# Mean field's staggered stability at a transition is below this.
+_UNSTABLE = 4.0
+_MOST_STATES_COMPARED = 3
+
+
+class Start(NamedTuple):
+    """`cell` has one site if the start is alike on two sublattices.
+
+    Attributes:
+        free_energy: Of mean field, per site.
+        tilt: Energies that the sites have only at first, to favour some states.
+        moduli: Up to which the favoured states have definite charges, or 0 if they do altogether.
+    """
+
+    cell: Cell
+    means: SiteMeans
+    free_energy: float
+    tilt: Float[np.ndarray, "site state state"] | None = None
+    moduli: Int[np.ndarray, " charge"] | int = 0
+
+    def is_hopeless(self) -> bool:
+        """Whether it is uniform, and so unstable that no fluctuation could save it."""
+        is_uniform = self.cell.topology.n_sites == 1 and self.cell.space.is_neutral.any()
+        return bool(is_uniform and mean_field.density_growth(self.cell, self.means) > _UNSTABLE)
+
+
+def _folded(start: Start) -> Start:
+    cell, links = start.cell, start.cell.topology
+    if links.is_finite or links.n_sites != 2 or len(links) != 2:
+        return start
+    parts = cell.hamiltonians, cell.couplings, *(() if start.tilt is None else (start.tilt,))
+    if any(np.ptp(x, axis=0).any() for x in parts) or np.ptp(start.means, axis=0).max() > 3e-3:
+        return start
+    numbers = cell.hamiltonians[:1], cell.offset[:1], cell.couplings[:1], cell.temperature
+    one = Cell(*numbers, cell.space, topology_of((int(links.copies[0]), 1)))
+    tilt = None if start.tilt is None else start.tilt[:1]
+    return start._replace(cell=one, means=start.means[:1], tilt=tilt)
+
+
+def _low_states(cell: Cell) -> Bool[np.ndarray, "site state"]:
+    """Those that compete for a site only at second order in the bonds, if it may be insulating."""
+    energies, operators, band = cell.energies, cell.space.operators, cell.band()
+    is_joined = (abs(operators) + abs(operators.swapaxes(1, 2))).any(axis=0)
+    np.fill_diagonal(is_joined, False)
+    is_next = is_joined[energies.argmin(axis=1)]
+    is_low, gap = (
+        (energies <= band[:, None]) & ~is_next,
+        np.where(is_next, energies, np.inf).min(axis=1),
+    )
+    # Exchange orders only well below the strength of the edges.
+    may_order = (gap > band / 2) & (band > 1 / cell.temperature.beta) & (is_low.sum(axis=1) > 1)
+    return is_low & may_order[:, None]
+
+
+def _by_exchange(best: Start) -> Iterator[Start]:
+    """Each way to order such states, which mean field cannot tell apart."""
+    cell, is_low = best.cell, _low_states(best.cell)
+    counts, sides = is_low.sum(axis=0), cell.topology.sides
+    states = np.argsort(-counts, kind="stable")[
+        : min(np.count_nonzero(counts), _MOST_STATES_COMPARED)
+    ]
+    units = np.eye(len(counts))
+
+    def favouring(vectors: Any, moduli: Any = 0) -> Start:
+        vectors = vectors * is_low
+        tilt = -2 * cell.band()[:, None, None] * vectors[:, None] * vectors[..., None]
+        return best._replace(tilt=tilt, moduli=moduli)
+
+    for first, second in itertools.product(states, repeat=2):
+        # On a lattice, the two ways of alternating are one.
+        if first == second or (sides.any() and (first < second or cell.topology.is_finite)):
+            yield favouring(units[np.where(sides, second, first)])
+        if first < second:
+            step = abs(cell.space.charges[first] - cell.space.charges[second])
+            yield favouring((units[first] + units[second]) / np.sqrt(2), step)
+
+
+def starts(cell: Cell, is_rough: bool, needs_uniform: bool = False) -> list[Start]:
+    """The lowest comes first."""
+    found, kept = mean_field.minima(cell, is_rough), []
+    highest = found.free_energies[0] + _MARGIN * cell.band().mean()
+    for k in found.distinct():
+        start = _folded(Start(cell, found.means[k], float(found.free_energies[k])))
+        is_wanted = start.free_energy <= highest
+        if start.cell is not cell and cell.space.is_neutral.any():
+            is_wanted = needs_uniform or not start.is_hopeless()
+        kept += [start] * bool(is_wanted or not kept)
+    tilted = list(map(_folded, _by_exchange(Start(cell, found.means[0], kept[0].free_energy))))
+    return kept + tilted
+
+
+def tilted_cell(start: Start) -> Cell:
+    return dataclasses.replace(start.cell, hamiltonians=start.cell.hamiltonians + start.tilt)

@@ -1,0 +1,269 @@
+"""A model's cell, solved: on the host, and from there under any of JAX's transforms."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._method import Request
+from .._model.hamiltonian import Model, is_uniform
+from .._model.lattices import Bethe
+from .._model.mixture import BoseMixture
+from .._results.estimate import Estimate
+from .._results.solution import OBSERVABLES
+from .._results.verdicts import Check
+from .._support.arrays import frozen, namespace
+from .._support.precision import has_tracers, known
+from .._support.threads import one_thread
+from .._thermal import bosons
+from .._thermal.cell import Cell, Slopes
+from .._thermal.couplings import Temperature
+from . import boundary, verdicts
+from .network.message import Message
+from .network.network import Network, Push
+from .response import Point
+from .search.competition import Ladder, Task, climbed, ladders
+from .search.ladder import Settings, Values
+from .state import GraphBaths, blank_messages, edges_of, state_of
+
+# An excitation this far above the temperature has a weight of 2e-9.
+_FROZEN = 20.0
+# Of the largest: a difference between two numbers of a cell that cannot close a gap.
+_ALIKE = 1e-9
+# The parameters of all the solutions that are kept for their derivatives.
+_REMEMBERED = 2**20
+
+
+@boundary.compiled_if_traced
+def cell_for(model: Model, beta: Any) -> Cell:
+    """One site cannot hold species that alternate, and gives a false energy where they want to."""
+    may_alternate = (
+        isinstance(model, BoseMixture) and isinstance(model.lattice, Bethe) and model.lattice.c > 1
+    )
+    return bosons.cell_of(model, beta, 2 if may_alternate else None)
+
+
+def unless_frozen(cell: Cell) -> Cell:
+    """At T = 0 if heat can excite nothing, since that search is the faster and the more exact.
+
+    On a regular lattice the band of one species ends at 2√(c - 1) J and a condensate lies at cJ, so
+    every phase has that much of a gap. Only bound pairs, which need an attraction, can have less.
+    """
+    links, energies, beta = cell.topology, cell.energies, cell.temperature.beta
+    if cell.temperature.is_zero or len(cell.space.moduli) > 1 or not len(links):
+        return cell
+    degrees, J = np.bincount(links.target, links.copies, links.n_sites), cell.couplings[0, 0, 0]
+    hopping = J * np.diag(~cell.space.is_neutral)
+    differences = (
+        cell.couplings - hopping,
+        cell.hamiltonians - np.diag(cell.hamiltonians[0].diagonal()),
+    )
+    is_regular = not np.ptp(degrees) and all(abs(x).max() <= _ALIKE * J for x in differences)
+    is_repulsive = np.all((np.diff(energies[0], 2) >= 0) | (energies[0, 2:] == energies.max()))
+    if (
+        not (is_regular and is_repulsive and degrees[0] > 2)
+        or beta * J * (degrees[0] - 2 * np.sqrt(degrees[0] - 1)) < _FROZEN
+    ):
+        return cell
+    return dataclasses.replace(cell, temperature=Temperature(np.asarray(np.inf), True))
+
+
+def reconciled(cell: Cell, slopes: Slopes) -> Slopes:
+    """With what the compression leaves of E - TS - F taken off the bonds, which are least exact."""
+    xp, bonds, couplings = namespace(*slopes), frozen(slopes.bonds), frozen(cell.couplings)
+    total = cell.topology.copies @ abs(couplings * bonds).sum(axis=(1, 2)) / 2
+    shares = xp.sign(couplings) * abs(bonds) / (total + 1e-12 * cell.band().max() + 1e-300)
+    return slopes._replace(bonds=slopes.bonds - shares * cell.excess(slopes))
+
+
+@boundary.compiled_if_traced
+def observed(model: Model, cell: Cell, slopes: Slopes, is_ordered: Any) -> dict[str, Estimate]:
+    return bosons.estimates(model, cell, reconciled(cell, slopes), is_ordered)
+
+
+def task_for(model: Model, settings: Settings, **options: Any) -> Task:
+    """It reads only the shapes of `model`."""
+    shapes = jax.tree.map(lambda x: np.zeros(np.shape(x)), model)
+
+    def observe(*found: Any) -> Values:
+        return {name: x.value for name, x in observed(shapes, *found).items()}
+
+    return Task(settings, observe, model.potential is not None, **options)
+
+
+def unfolded(best: Ladder, cell: Cell) -> tuple[Point, Slopes, Any]:
+    """Its last rung on all the sites of `cell`, of which it may have only one."""
+    rung, count = best.rung, cell.topology.n_sites // best.cell.topology.n_sites
+    if count == 1:
+        return rung.point, rung.slopes, rung.phases.is_ordered
+
+    def twice(x: Any) -> Any:
+        return np.concatenate([x, x]) if np.ndim(x) else 2 * x
+
+    network = Network.of(cell.in_units_of(best.unit), rung.levels, twice(rung.point.network.moduli))
+    messages = tuple(Message(*map(twice, x)) for x in rung.point.messages)
+    return Point(network, messages), Slopes(*map(twice, rung.slopes)), twice(rung.phases.is_ordered)
+
+
+def _edges_alone(state: Any) -> Any:
+    """The number of blocks depends on the temperature, which compiled code may not know."""
+    if isinstance(state, GraphBaths):
+        return dataclasses.replace(
+            state, pools={k: x for k, x in state.pools.items() if k == "edges"}
+        )
+    return state
+
+
+class Outcome(NamedTuple):
+    """`report` has what compiled code can hold too, in shapes that are known before the search."""
+
+    slopes: Slopes
+    report: dict[str, Any]
+    checks: list[Check]
+    diagnostics: dict[str, Any]
+
+
+def _parameters(cell: Cell) -> tuple:
+    return cell.hamiltonians, cell.couplings, 1 / cell.temperature.beta, frozen(cell.offset)
+
+
+@boundary.compiled_if_traced
+def _as_vector(cell: Cell) -> Any:
+    return boundary.packed(_parameters(cell))
+
+
+@boundary.compiled_if_traced
+def _from_vector(found: Any, cell: Cell, report: dict[str, Any]) -> tuple[Slopes, dict[str, Any]]:
+    free_energy, (on_site, bonds, in_heat, _), report = boundary.unpacked(
+        found, (0.0, _parameters(cell), report)
+    )
+    bonds = 2 / cell.topology.copies[:, None, None] * bonds
+    return Slopes(free_energy, on_site, bonds, -in_heat), frozen(report)
+
+
+class Solver:
+    """For one call of `solve`. It keeps its solutions for the derivatives that follow."""
+
+    def __init__(
+        self, request: Request, cell: Cell, settings: Settings, report: Callable[[int], Any]
+    ) -> None:
+        self.model = jax.tree.map(lambda x: np.zeros(np.shape(x)), request.model)
+        self.task = task_for(request.model, settings, report=report, checkpoint=request.checkpoint)
+        self.earlier, self.is_plain = request.init and request.init.state, is_uniform(self.model)
+        self.earlier = known(self.earlier) if not has_tracers(self.earlier) else None
+        self.blank = jax.tree.map(lambda x: np.ones(np.shape(x)), cell)
+        is_cold = known(request.beta) in (
+            np.inf,
+            None,
+        )  # where it is not known, the limits are loose
+        self.blank = dataclasses.replace(self.blank, temperature=Temperature(np.ones(()), is_cold))
+        self._solutions: collections.OrderedDict[bytes, tuple] = collections.OrderedDict()
+        self._point = functools.lru_cache(maxsize=1)(lambda key: Point(*self._solutions[key][1:3]))
+
+    def _cell(self, vector: Any) -> Cell:
+        hamiltonians, couplings, heat, offset = boundary.unpacked(vector, _parameters(self.blank))
+        temperature = Temperature(np.asarray(1 / heat if heat else np.inf), bool(heat == 0))
+        return Cell(
+            hamiltonians, offset, couplings, temperature, self.blank.space, self.blank.topology
+        )
+
+    def searched(self, cell: Cell) -> tuple[Outcome, Point, float]:
+        """With its fixed point, and the unit of that."""
+        given, cell = cell, unless_frozen(cell)
+        found = ladders(cell, self.task)
+        found = climbed(found, edges_of(self.earlier, found[0].cell, found[0].unit))
+        best, rung = found[0], found[0].rung
+        point, slopes, is_ordered = unfolded(best, cell)
+        checks, report = verdicts.on_phases(self.model, given, found)
+        report |= rung.diagnostics()
+        report |= {"is_ordered": is_ordered, "converged": np.bool_(all(x.passed for x in checks))}
+        diagnostics = {"state": state_of(point.network, point.messages, best.unit, self.is_plain)}
+        if self.task.settings.levels is None:
+            history, truncation = best.history(), best.truncation()
+            report["truncation"] = {name: truncation[name] for name in OBSERVABLES}
+            levels = np.array([1, *(x.levels for x in best.rungs)])
+            diagnostics["ladder"] = {"levels": levels} | {
+                name: history[name] for name in OBSERVABLES
+            }
+            diagnostics["skipped_levels"] = np.array([x.levels for x in best.failed], int)
+        return Outcome(slopes, report, checks, diagnostics), point, best.unit
+
+    @functools.cached_property
+    def _blank_report(self) -> dict[str, Any]:
+        """With the state, if its size is known."""
+        cell, settings, no = self.blank, self.task.settings, np.False_
+        levels = next(settings.sizes(cell, lambda _: False))  # a callback would garble its refusal
+        report: dict[str, Any] = verdicts.blank_report(self.model) | {
+            "is_ordered": np.zeros((cell.topology.n_sites, len(cell.space.operators)), bool),
+            "converged": no,
+            "levels": 0,
+            "residual": 0.0,
+            "steps": 0,
+            "stationary": no,
+        }
+        if settings.levels is None:
+            found = self.task.observe(
+                cell, Slopes(1.0, cell.hamiltonians, cell.couplings, 1.0), True
+            )
+            report["truncation"] = {name: found[name] for name in OBSERVABLES}
+        else:
+            network = Network.of(cell, levels)
+            state = state_of(network, blank_messages(network), 1.0, self.is_plain)
+            report["state"] = _edges_alone(state)
+        return report
+
+    def _solution(self, vector: Any) -> tuple:
+        if (key := vector.tobytes()) not in self._solutions:
+            outcome, point, unit = self.searched(self._cell(vector))
+            self._solutions[key] = outcome, point.network, point.messages, unit
+            while len(self._solutions) > 2 + min(_REMEMBERED // len(vector), 4096):
+                self._solutions.popitem(last=False)
+        return self._solutions[key]
+
+    def _on_host(self, vector: Any, *directions: Any) -> Any:
+        like, copies = _parameters(self.blank), self.blank.topology.copies[:, None, None]
+        if not all(x.any() for x in directions):
+            return 0 * vector
+        if self._cell(vector).temperature.beta < 0:
+            return np.full(len(vector) if directions else self._size, np.nan)
+        (slopes, report, _, diagnostics), _, _, unit = self._solution(vector)
+        if directions:
+            pushes = [Push(*boundary.unpacked(x / unit, like)[:3]) for x in directions]
+            return boundary.packed((*self._point(vector.tobytes()).derivative(pushes), 0 * like[3]))
+        gradient = slopes.on_site, copies / 2 * slopes.bonds, -slopes.entropy, 0 * like[3]
+        if "state" in self._blank_report:
+            report = report | {"state": _edges_alone(diagnostics["state"])}
+        return boundary.packed((slopes.free_energy, gradient, report))
+
+    @functools.cached_property
+    def _size(self) -> int:
+        return boundary.packed((0.0, _parameters(self.blank), self._blank_report)).size
+
+    def solved(self, cell: Cell) -> Outcome:
+        """Where the numbers are known, as they are under `grad`, the search runs at once."""
+        if not has_tracers(cell):
+            return self.searched(known(cell) or cell)[0]
+        vector = _as_vector(cell)
+        outcome = self._solution(plain)[0] if (plain := known(vector)) is not None else None
+        found = boundary.potential(self._on_host, vector, self._size)
+        slopes, report = _from_vector(found, cell, self._blank_report)
+        if outcome:
+            return outcome._replace(slopes=slopes)
+        return Outcome(
+            slopes,
+            report,
+            [Check(report["converged"], lambda: "")],
+            {"state": report.pop("state", None)},
+        )
+
+
+def rough_order(model: Model, beta: Any, levels: int) -> float:
+    """⟨a⟩ of a small bath, for plain numbers."""
+    task = task_for(model, Settings(levels, None, 0))
+    with one_thread():
+        rung = climbed(ladders(unless_frozen(cell_for(model, beta)), task))[0].rung
+    return float(rung.values["order_parameter"]) * rung.converged

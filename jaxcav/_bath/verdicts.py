@@ -1,0 +1,166 @@
+"""Whether the lowest phase that a search found can be trusted."""
+
+from typing import Any
+
+import numpy as np
+
+from .._mean_field import minima as mean_field
+from .._model.hamiltonian import Model, has_sublattices
+from .._model.mixture import BoseMixture
+from .._results.estimate import exact
+from .._results.remedies import remedy
+from .._results.verdicts import Check
+from .._thermal.cell import Cell
+from .._thermal.rivals import Estimates, can_be_glassy, glass_check, separation
+from .search.competition import Ladder, Rung, side_by_side
+from .search.ladder import ACCEPTED, Settings, Values
+
+# Above this staggered stability a search for the checkerboard should have found one, and below the
+# second the first rung is enough to rule it out.
+_UNSTABLE, _CLEARLY_STABLE = 1.02, 0.7
+# The least difference in a density that tells two sublattices apart.
+_STAGGERED = 1e-3
+
+
+def as_estimates(values: Values) -> Estimates:
+    return {name: exact(x) for name, x in values.items()}
+
+
+def settled(rungs: list[Rung], model: Model, beta: Any) -> Check:
+    return Check(
+        all(x.converged for x in rungs),
+        lambda: (
+            f"With levels={rungs[0].levels}, the messages did not settle: they are still "
+            f"{max(x.residual for x in rungs):.1g} from a consistent state, or have lost their "
+            "condensate. "
+            + remedy(
+                model,
+                beta,
+                "Change levels",
+                "move away from the transition",
+                methods=("Population",),
+            )
+        ),
+    )
+
+
+def truncated(
+    settings: Settings, what: str, levels: int, found: float, model: Model, beta: Any
+) -> Check:
+    allowed, changes = (
+        settings.tolerance or ACCEPTED,
+        ["Raise tolerance" if settings.tolerance else "Pass a tolerance"],
+    )
+    if np.isfinite(beta):  # at T = 0 no matrix is diagonalised, so max_states plays no part
+        changes = [f"Raise max_states {'or' if settings.tolerance else 'and pass a'} tolerance"]
+    return Check(
+        found <= allowed,
+        lambda: (
+            f"With {levels} levels the truncation{what} is still about {found:.1g}, above "
+            f"{allowed:g}. {remedy(model, beta, *changes, methods=('Population',))}"
+        ),
+    )
+
+
+def _converging(best: Ladder, model: Model, beta: Any) -> Check:
+    """A density that wanders while the energy stays is no fault of the levels."""
+    settings, found = best.task.settings, best.truncation()
+    check = truncated(settings, "", best.rung.levels, best.roughness(), model, beta)
+    if np.isfinite(beta) or found["free_energy"] > 1e-9 * best.unit:
+        return check
+    return check._replace(
+        complaint=lambda: (
+            "Several ground states have the same energy and different densities, and this is one "
+            "of them. Make mu differ a little between the sites or species, or pass a finite beta."
+        )
+    )
+
+
+def density_stabilities(rung: Rung) -> dict[str, float]:
+    """Of a solution on one site. Staggered modes have a negative factor."""
+    network = rung.point.network
+    shift = 1.0 * network.cell.space.is_neutral[None]
+    modes, branches = (
+        rung.point.modes(shift, network.moduli, 1e-6),
+        network.layout.links.copies[0] - 1,
+    )
+    return {"staggered": -modes.min(initial=0.0), "glass": (modes**2).max(initial=0.0) / branches}
+
+
+def _decisive_stability(phase: Ladder, order: str) -> float:
+    """Far beyond its instability a uniform solution is not found, and mean field must answer."""
+    if phase.is_astray:
+        rate = float(mean_field.density_growth(phase.cell, phase.search.start.means))
+        return rate**2 / phase.cell.topology.copies[0] if order == "glass" else rate
+    rough = density_stabilities(phase.rungs[0])[order]
+    is_clear = rough < _CLEARLY_STABLE or len(phase.rungs) == 1
+    return rough if is_clear else density_stabilities(phase.rung)[order]
+
+
+def all_settled(found: list[Ladder]) -> Check:
+    return Check(
+        not any(not x.reached and x.may_be_below(found[0]) for x in found[1:]),
+        lambda: "A competing phase did not settle, and may be the lower one. Change levels.",
+    )
+
+
+def _decided(found: list[Ladder]) -> Check:
+    close = [x.rung.values["density"] for x in found[1:] if x.may_overtake(found[0])]
+    return Check(
+        not close,
+        lambda: (
+            f"Another phase, of density {np.array2string(close[0], precision=3, threshold=8)}, "
+            "lies too close in free energy for these levels to decide. Pass a tolerance, or move "
+            "away from the transition."
+        ),
+    )
+
+
+def _even(best: Ladder, c: int) -> Check:
+    """For a plain `Bethe` that was solved on two sublattices."""
+    return Check(
+        np.ptp(best.rung.slopes.on_site.diagonal(0, 1, 2), axis=0).max() < _STAGGERED,
+        lambda: (
+            "The species alternate from site to site. A random graph frustrates that, and may be "
+            f"a glass. Use Bethe({c}, bipartite=True), or lower beta."
+        ),
+    )
+
+
+def blank_report(model: Model) -> dict[str, Any]:
+    if isinstance(model, BoseMixture):
+        return {"separates": np.False_}
+    return {"glass_stability": 0.0} if can_be_glassy(model) else {}
+
+
+def on_phases(model: Model, cell: Cell, found: list[Ladder]) -> tuple[list[Check], dict[str, Any]]:
+    """The checks, and the entries of `blank_report`. Only the shapes of `model` are read."""
+    best, beta, report = found[0], cell.temperature.beta, {}
+    checks = [settled([best.rung], model, beta)]
+    if isinstance(model, BoseMixture):
+        is_even = (
+            cell.topology.is_finite
+            or has_sublattices(model)
+            or (even := _even(best, model.lattice.c)).passed
+        )
+        checks += [] if is_even else [even]  # pyright: ignore[reportPossiblyUnboundVariable]
+        # Where the species alternate, one site would make two images look like separate phases.
+        sound = list(map(as_estimates, side_by_side(found if is_even else found[:1])))
+        report["separates"], check = separation(sound, len(model.n_max), best.unit)
+        checks.append(check)
+    elif can_be_glassy(model):
+        report["glass_stability"] = _decisive_stability(best, "glass")
+        checks.append(glass_check(report["glass_stability"], model.lattice.c))
+    elif (
+        model._V is not None
+        and best.cell.topology.n_sites < cell.topology.n_sites
+        and model.lattice.c > 1
+    ):
+        complaint = (
+            "The uniform solution is unstable, but no staggered one was found. Change levels."
+        )
+        checks.append(Check(_decisive_stability(best, "staggered") < _UNSTABLE, lambda: complaint))
+    checks.append(all_settled(found))
+    if best.task.settings.levels is None:
+        checks += [_converging(best, model, beta), _decided(found)]
+    return checks, report

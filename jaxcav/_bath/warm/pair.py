@@ -1,0 +1,157 @@
+"""A batch of pairs of branches in equilibrium, and their static response.
+
+This is where the time goes at T > 0. It runs on a GPU if the caller has named one.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._support.arrays import namespace
+from ..._support.eigen import eigh
+from ..._support.placement import on_named_device
+from ..network.message import Matrices, Square, joined, partners, slope, transposed
+
+# The least weight of a state that counts, and the size from which sectors are solved apart.
+_OCCUPIED, _WORTH_SPLITTING = 1e-10, 60
+
+
+def _by_sector(H: Square, sectors: Int[np.ndarray, "branch state"]) -> tuple[Any, Any]:
+    levels, vectors = np.empty(H.shape[:2]), np.zeros(H.shape)
+    for row, labels in enumerate(sectors):
+        order = np.argsort(labels, kind="stable")
+        ends = [0, *(np.flatnonzero(np.diff(labels[order])) + 1), len(order)]
+        sorted_H, states = H[row][order][:, order], np.zeros(H.shape[1:])
+        for block in map(slice, ends, ends[1:]):
+            levels[row, block], states[block, block] = np.linalg.eigh(sorted_H[block, block])
+        rising = np.argsort(levels[row])
+        levels[row], vectors[row, order] = levels[row, rising], states[:, rising]
+    return levels, vectors
+
+
+@functools.cache
+def _exchange_bases(levels: int) -> tuple[Any, Any]:
+    """The states of two like branches that are even under their exchange, and the odd ones."""
+    swap = np.eye(levels**2).reshape(levels, levels, -1).swapaxes(0, 1).reshape(levels**2, -1)
+    is_odd = np.tri(levels, k=-1, dtype=bool).ravel()
+    states = np.eye(levels**2) + swap * (1 - 2 * is_odd)
+    states /= np.linalg.norm(states, axis=0)
+    return states[:, ~is_odd], states[:, is_odd]
+
+
+def _by_exchange(H: Square) -> tuple[Any, Any, Any]:
+    """With the sign of each state under the exchange."""
+    bases, xp = _exchange_bases(math.isqrt(H.shape[-1])), namespace(H)
+    (even, first), (odd, second) = (eigh(x.T @ H @ x) for x in bases)
+    levels, vectors = (
+        xp.hstack([even, odd]),
+        xp.concatenate([bases[0] @ first, bases[1] @ second], 2),
+    )
+    rising = np.argsort(levels, axis=1)
+    rows = np.arange(len(H))[:, None]
+    signs = np.where(rising < even.shape[1], 1, -1)
+    return levels[rows, rising], transposed(transposed(vectors)[rows, rising]), signs
+
+
+class Pair:
+    """`first` is the slow index. Without `sectors`, the two are a branch and its mirror image.
+
+    Attributes:
+        signs: In that case, those of the states under their exchange.
+        levels: The energies above the `lowest`.
+        occupied: The number of states that have any weight, in any pair of the batch.
+    """
+
+    def __init__(self, first: Matrices, second: Matrices, heat: float, sectors: Any = None) -> None:
+        self.first, self.second, self.heat = on_named_device(first), on_named_device(second), heat
+        H = joined(self.first, self.second)
+        if sectors is None:
+            levels, self.vectors, self.signs = _by_exchange(H)
+        elif (
+            namespace(H) is np and H.shape[-1] > _WORTH_SPLITTING and np.ptp(sectors, axis=1).any()
+        ):
+            levels, self.vectors = _by_sector(H, sectors)
+        else:
+            levels, self.vectors = eigh(H)
+        levels = np.asarray(levels)
+        self.lowest, self.levels = levels[:, 0], levels - levels[:, :1]
+        factors = np.exp(-np.minimum(self.levels / heat, 600))
+        total = factors.sum(axis=1)
+        self.weights, self.free_energy = (
+            factors / total[:, None],
+            self.lowest - heat * np.log(total),
+        )
+        self.entropy = np.log(total) + np.vecdot(self.weights, self.levels) / heat
+        self.occupied = int((self.weights > _OCCUPIED).sum(axis=1).max())
+        self._states = self.vectors[..., : self.occupied]
+
+    @functools.cached_property
+    def density(self) -> Square:
+        return self._states * self.weights[:, None, : self.occupied] @ transposed(self._states)
+
+    def slope(self, first: bool = True) -> Matrices:
+        """Of F, in the first branch or in the second."""
+        return np.array(slope(self.density, self.second if first else self.first, first))
+
+    def warming(self) -> Matrices:
+        """The change of the slope in the first branch with the temperature."""
+        excess = self.levels - np.vecdot(self.weights, self.levels)[:, None]
+        rates = (self.weights * excess / self.heat**2)[:, None, : self.occupied]
+        return np.array(slope(self._states * rates @ transposed(self._states), self.second))
+
+    @functools.cached_property
+    def kernel(self) -> Float[Any, "branch state occupied"]:
+        """What weighs the products of matrix elements in a static Kubo sum."""
+        count, weights = self.occupied, self.weights
+        gap = abs(self.levels[:, :, None] - self.levels[:, None, :count]) / self.heat + 1e-30
+        heavier = np.maximum(weights[:, :, None], weights[:, None, :count])
+        kernel = heavier * np.expm1(-gap) / (-self.heat * gap)
+        kernel[:, count:] *= 2  # for the way back
+        return on_named_device(kernel)
+
+    def response(self, change: Matrices, first: bool) -> Matrices:
+        """The change of the slope in one branch, where the other changes by `change`."""
+        change, count = on_named_device(change), self.occupied
+        if first:
+            push = joined(self.first, change, is_change=True)
+        else:
+            push = joined(change, self.second) - self._second_alone
+        found = transposed(self.vectors) @ (push @ self._states)
+        mean = (found.diagonal(0, 1, 2) * self.weights[:, :count]).sum(axis=1)
+        found = (found - mean[:, None, None] * np.eye(*found.shape[1:])) * self.kernel
+        half = self.vectors @ found @ transposed(self._states)
+        other = self.second if first else self.first
+        contact = slope(self.density, change, first, is_change=True)
+        return np.asarray(contact - slope(half + transposed(half), other, first) / 2)
+
+    @functools.cached_property
+    def _second_alone(self) -> Square:
+        return joined(0 * self.first, self.second)
+
+    def _elements(
+        self, entries: Int[np.ndarray, " move"]
+    ) -> Float[Any, "branch move state occupied"]:
+        """Connected, of the change in H that each of these entries of the first branch makes."""
+        (count, matrices, n, _), m = self.first.shape, self.second.shape[-1]
+        occupied = self.occupied
+        xp, vectors = namespace(self.vectors), self.vectors.reshape(count, n, m, -1)
+        applied = partners(self.second)[:, :, None] @ vectors[:, None, ..., :occupied]
+        matrix, row, column = np.unravel_index(entries, (matrices, n, n))
+        # An entry of an operator comes with its transpose, and so does half of one of h.
+        back = np.where(matrix > 0, matrix + matrices - 1, 0)
+        left = xp.concatenate([vectors[:, row], vectors[:, column]], axis=2)
+        right = xp.concatenate([applied[:, matrix, column], applied[:, back, row]], axis=2)
+        found = transposed(left) @ (right * np.where(matrix > 0, 1.0, 0.5)[:, None, None])
+        mean = (found.diagonal(0, 2, 3) * self.weights[:, None, :occupied]).sum(axis=2)
+        return found - mean[..., None, None] * np.eye(*found.shape[2:])
+
+    def mixed_response(
+        self, entries: Int[np.ndarray, " move"]
+    ) -> Float[np.ndarray, "branch move move"]:
+        """The Kubo sums between these entries of a branch and the same of its mirror image."""
+        flat = self._elements(entries).reshape(len(self.signs), len(entries), -1)
+        kernel = self.kernel * (self.signs[:, :, None] * self.signs[:, None, : self.occupied])
+        return np.array(flat * kernel.reshape(len(flat), 1, -1) @ transposed(flat))

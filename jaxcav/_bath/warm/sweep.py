@@ -1,0 +1,125 @@
+"""From a seed to the fixed point at T > 0, by Newton's method on the sweep.
+
+Some changes of a bath hardly alter the message, and a fit would creep along them without end. They
+are damped, and the search ends when its step no longer moves the messages themselves.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..network.krylov import summed_series
+from ..network.layout import EDGE, Nodes
+from ..network.message import (
+    Matrices,
+    Means,
+    Message,
+    centred,
+    cut_down,
+    diagonalised,
+    natural_sizes,
+    padded,
+    shared_out,
+)
+from ..network.network import Messages, Network, Progress
+from .linear import Linear
+from .sender import Sender, settings, star_of
+from .sender import edge_means as edge_means
+from .widening import with_level
+
+SEED_LEVELS = 3
+# In natural sizes, of one fit and of what Newton's method adds to it.
+_LONGEST_STEP = 0.3
+# For three levels: the last step, as the root of an energy, and the damping of the first.
+_TOLERANCE, _DAMPING = 5e-4, 1e-4
+# What each further level takes off both, and each further step off the damping and the lag.
+_FINER = 0.4
+# From this step on the damping rises again, since the fit is going round its best.
+_FEWEST_STEPS, _PATIENCE, _MOST_STEPS = 3, 10, 40
+# Of the linear solution for one step.
+_PRECISION, _MOST_LINEAR_SWEEPS = 0.05, 25
+
+
+def equilibrium(
+    network: Network, parts: list[Message], nodes: Nodes
+) -> tuple[Any, Any, list[Matrices]]:
+    """F and S of some stars, and the slope of F in each branch."""
+    star = star_of(network, parts, nodes)
+    on_legs = shared_out(star.slope(), [x.levels for x in parts[:-1]])
+    return star.free_energy, star.entropy, [*on_legs, star.slope(first=False)]
+
+
+def widened(network: Network, messages: Messages) -> Messages:
+    """With one more level in each pool that lacks any."""
+    around = settings(network, messages)
+    sizes = [min(x.levels + 1, n) for x, n in zip(messages, network.layout.levels, strict=False)]
+    new = [padded(x, n, 0.0) for x, n in zip(messages, sizes, strict=True)]
+    for nodes in network.layout.by_message:
+        pool, places = network.sent(nodes, *nodes.outlets)
+        if sizes[pool] > messages[pool].levels:
+            x = Sender(network, messages, nodes, around)
+            found = with_level(x.fit) if x.target.levels > sizes[pool] else x.copy(sizes[pool])
+            new[pool].matrices[places], new[pool].charges[places] = found
+    return tuple(diagonalised(x, network.symmetry(pool)) for pool, x in enumerate(new))
+
+
+def stepped(
+    network: Network, messages: Messages, damping: float, lag: float, holds_edges: bool = False
+) -> tuple[Messages, Means, float]:
+    """The next messages, the means of these ones, and how far the edges' have moved.
+
+    A `lag` shortens Newton's step towards plain iteration, which is safer from afar.
+    """
+    around, senders, curvatures = settings(network, messages), [], []
+    new = tuple(Message(*map(np.copy, x)) for x in messages)
+    for nodes in network.layout.by_message:
+        if holds_edges and nodes.pools[nodes.outlets[0]] == EDGE:
+            return new, around[EDGE].mean, 0.0
+        senders.append(x := Sender(network, (messages[EDGE], *new[1:]), nodes, around))
+        matrices, charges = new[x.pool]
+        if not x.fit:
+            matrices[x.places], charges[x.places] = x.copy(x.message.levels)
+            continue
+        curvature = x.fit.curvature(x.setting.symmetry.allows(x.message.charges))
+        x.inverse = curvature.inverse(damping)
+        step = x.inverse(x.fit.gradient())
+        matrices[x.places] += x.uncentred(step * cut_down(step, x.fit.sizes, _LONGEST_STEP))
+        curvatures += [(x, curvature)] * (x.pool == EDGE)
+
+    linear = Linear(network, messages, senders)
+    total, _ = summed_series(
+        lambda x: linear.coordinates(linear.step(linear.change(x))[EDGE]) / (1 + lag),
+        linear.coordinates(new[EDGE].matrices - messages[EDGE].matrices),
+        _PRECISION,
+        _MOST_LINEAR_SWEEPS,
+    )
+    total = linear.change(total)
+    for (matrices, _), leap, setting in zip(
+        new, linear.step(total / (1 + lag)), around, strict=True
+    ):
+        matrices += leap * cut_down(leap, natural_sizes(matrices, setting.width()), _LONGEST_STEP)
+    moves = (y.distance(centred(total[x.places], None, x.setting.field)) for x, y in curvatures)
+    return new, around[EDGE].mean, float(np.max([0.0, *map(np.max, moves)]))
+
+
+def rounds(network: Network, messages: Messages, deflated: Any = None) -> Iterator[Progress]:
+    """Levels are added one at a time, until the messages have those of the layout.
+
+    Newton's method nears a condensate from above, so nothing needs to be `deflated`.
+    """
+    levels, count = network.layout.levels, 0
+    fineness = _FINER ** max(levels[EDGE] - SEED_LEVELS, 0)
+    while any(x.levels < n for x, n in zip(messages, levels, strict=False)):
+        if count or messages[EDGE].levels <= SEED_LEVELS or messages[EDGE].levels == levels[EDGE]:
+            messages = stepped(network, messages, _DAMPING, _FINER)[0]
+        messages, count = widened(network, messages), count + 1
+
+    tolerance = _TOLERANCE * fineness + np.sqrt(network.rounding)
+    for step in range(_MOST_STEPS):
+        damping = _DAMPING * max(_FINER**step, 0.1 * fineness) * 1.5 ** max(step - _PATIENCE, 0)
+        messages, means, moved = stepped(network, messages, damping, _FINER ** (step + 1))
+        is_done = step + 1 >= _FEWEST_STEPS and moved < tolerance
+        yield Progress(network, messages, means, moved, count + step + 1, is_done)
+        if is_done or not np.isfinite(moved):
+            return

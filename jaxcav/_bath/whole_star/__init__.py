@@ -1,0 +1,1 @@
+"""One site with all its neighbours as copies of one bath, with nothing compressed."""

@@ -1,0 +1,113 @@
+"""A model of bosons as a cell, and its observables from the slopes of that cell.
+
+The operators are the a of each species, with g = J, and then n, with g = -V / 2, if there is a V.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from .._model.hamiltonian import Model, above_minimum, has_sublattices, local_energies
+from .._model.lattices import Graph
+from .._model.mixture import BoseMixture
+from .._model.operators import annihilation
+from .._model.topology import topology_of
+from .._results.estimate import Estimate
+from .._support.arrays import frozen, namespace
+from .._support.precision import Scalar
+from .cell import Cell, SiteSpace, Slopes
+from .couplings import Temperature
+
+
+def cutoffs(model: Model) -> tuple[int, ...]:
+    return tuple(np.ravel(model.n_max).tolist())
+
+
+@functools.cache
+def occupations(n_max: tuple[int, ...]) -> Int[np.ndarray, "state species"]:
+    return np.indices([x + 1 for x in n_max]).reshape(len(n_max), -1).T
+
+
+@functools.cache
+def _space(n_max: tuple[int, ...], with_density: bool) -> SiteSpace:
+    def lowering(species: int) -> np.ndarray:
+        factors = (annihilation(x) if s == species else np.eye(x + 1) for s, x in enumerate(n_max))
+        return functools.reduce(np.kron, factors)
+
+    each, total = occupations(n_max), occupations(n_max).sum(axis=1)
+    operators = [*map(lowering, range(len(n_max)))] + [np.diag(total)] * with_density
+    # Order in counterflow breaks the charge of each species, and keeps their total.
+    charges = np.column_stack([each, total]) if len(n_max) > 1 else each
+    return SiteSpace(np.array(operators), charges, np.zeros(charges.shape[1], int))
+
+
+def cell_of(
+    model: Model, beta: Scalar, sublattices: int | None = None, with_density: bool = False
+) -> Cell:
+    """`sublattices` overrides those of a lattice, and `with_density` lists n even without a V."""
+    lattice, n_max = model.lattice, cutoffs(model)
+    count = sublattices or 1 + has_sublattices(model)
+    topology = topology_of(lattice if isinstance(lattice, Graph) else (lattice.c, count))
+    V = 0.0 if model._V is None and with_density else model._V
+    xp, sites = namespace(model.J, model.mu, model.U, model.potential, V, beta), topology.n_sites
+    edges = np.ones((len(lattice.edges) if topology.is_finite else 1, 1))
+
+    hopping = (
+        model.J * np.ones(len(n_max)) if isinstance(model, BoseMixture) else model.J[..., None]
+    )
+    columns = [hopping * edges] + ([] if V is None else [-xp.asarray(V)[..., None] / 2 * edges])
+    strengths = xp.concatenate(columns, axis=1).repeat(2 if topology.is_finite else sites, axis=0)
+
+    reach = topology.copies @ abs(frozen(strengths)).sum(axis=1) + 1 / beta
+    if isinstance(model, BoseMixture):
+        n, mu = occupations(n_max), model.mu * np.ones((sites, len(n_max)))
+        repulsion = (((n @ model.U) * n).sum(axis=1) - n @ xp.diag(model.U)) / 2
+        energies, offset = above_minimum([repulsion, -mu @ n.T], reach)
+    else:
+        energies, offset = local_energies(model, model.mu * np.ones(sites), reach)
+    hamiltonians, couplings = (
+        xp.asarray(x)[..., None] * np.eye(x.shape[1]) for x in (energies, strengths)
+    )
+    space, temperature = _space(n_max, V is not None), Temperature.of(beta, couplings)
+    return Cell(hamiltonians, xp.asarray(offset), couplings, temperature, space, topology)
+
+
+def estimates(
+    model: Model, cell: Cell, slopes: Slopes, is_ordered: Bool[Any, "site operator"] | bool = True
+) -> dict[str, Estimate]:
+    """In the shapes of the model's lattice, though `cell` may have more sublattices or fewer.
+
+    The mean of an operator counts as a condensate only where `is_ordered`.
+    """
+    links, n_max, species = cell.topology, cutoffs(model), len(cutoffs(model))
+    xp, weights = namespace(*slopes, cell.hamiltonians), slopes.on_site.diagonal(0, 1, 2)
+    means = xp.tensordot(slopes.on_site, cell.space.operators, ((1, 2), (1, 2)))
+    order, density = abs(means * is_ordered)[:, :species], weights @ occupations(n_max)
+    local = (slopes.on_site * cell.hamiltonians).sum(axis=(1, 2)) + cell.offset
+    by_species = {
+        "density": density,
+        "order_parameter": order,
+        "condensate_fraction": order**2 / xp.where(density > 1e-50, density, 1),
+    }
+    values = {k: x if species > 1 else x[:, 0] for k, x in by_species.items()}
+    values |= {"occupation": weights.reshape(-1, *(x + 1 for x in n_max)), "local_energy": local}
+    if not links.is_finite:
+        # Between equal densities, the first species decides.
+        fullness = frozen(density.sum(axis=1) + 1e-3 * density[:, 0])
+        places = xp.argsort(-fullness)[np.array([0, -1]) if has_sublattices(model) else 0]
+        values = {name: xp.asarray(x)[places] for name, x in values.items()}
+
+    bonds = (cell.couplings * slopes.bonds).sum(axis=2)
+    shares = links.copies @ bonds / (2 * links.n_sites)
+    values |= {
+        "kinetic_energy": shares[:species].sum(),
+        "interaction_energy": shares[species:].sum(),
+        "energy": shares.sum() + local.mean(),
+        "free_energy": slopes.free_energy / links.n_sites + cell.offset.mean(),
+        "entropy": slopes.entropy / links.n_sites,
+    }
+    if links.is_finite:
+        values["edge_kinetic_energy"] = bonds[::2, :species].sum(axis=1)
+    return {name: Estimate(value, xp.zeros_like(value)) for name, value in values.items()}
