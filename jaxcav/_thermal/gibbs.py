@@ -89,19 +89,6 @@ def response_kernel(
     return both_ways * heavier * xp.where(temperature.cold, crossing / safe, thermal)
 
 
-def linear_gibbs(H: Matrix, temperature: Temperature) -> Gibbs:
-    """`gibbs` for when only first derivatives in H are taken, which is cheap."""
-    fixed, temperature = jax.lax.stop_gradient((H, temperature))
-    (spectrum,), free_energy, entropy = diagonalise((fixed,), (1,), temperature)
-    vectors, change = spectrum.vectors, H - fixed
-    mean = jnp.vdot(spectrum.density(), change)
-    change = change - mean * np.eye(len(H))
-    response = response_kernel(spectrum, len(H), temperature) * (vectors.T @ change @ vectors)
-    entropy = entropy - temperature.finite_beta * jnp.diag(response) @ spectrum.energies
-    density = spectrum.density() - vectors @ response @ vectors.T
-    return Gibbs(free_energy + mean, entropy, (density,))
-
-
 @jax.custom_batching.custom_vmap
 def _largest_in_batch(count: Array) -> Array:
     """Under `vmap`, one count for all. A `cond` that differs along a batch cannot be transposed."""

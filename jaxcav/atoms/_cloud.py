@@ -24,10 +24,10 @@ from .._support.checks import (
     real_array,
     suggests_keywords,
 )
-from .._support.linearised import first_order
 from .._support.precision import Scalar, float64, has_tracers, known
 from . import _atomic
 from ._equation import REACH, Equation, Surface
+from ._first_order import first_order
 from ._isotherm import (
     FIELDS,
     Fields,

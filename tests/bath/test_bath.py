@@ -9,8 +9,8 @@ from oracles import assert_within_errors, point
 from scipy.special import logsumexp
 
 import jaxcav as jc
-from jaxcav._bath.ansatz import BathAnsatz
-from jaxcav._bath.stationary import irreps
+from jaxcav._bath.state import BathAnsatz
+from jaxcav._bath.whole_star import irreps
 from jaxcav._results.solution import OBSERVABLES
 
 MODEL, BETA, REFERENCE = point("B")
@@ -150,13 +150,11 @@ def test_the_ladder_agrees_with_population_when_hot(x64):
         assert not run(0.4, jc.Bath(tolerance=1e-9, max_states=200)).converged
 
 
-@pytest.mark.slow
 def test_jit_and_vmap_with_zero_temperature_and_a_bad_point(x64):
     def outcome(J, mu, beta):
         solution = solve(3, beta, J=J, mu=mu, n_max=1)
         return solution.energy.value, solution.converged
 
-    # Three levels have no stationary point in the last row, so the compressed recursion answers.
     rows = [[0.2, 0.1, 10], [0.2, 0.1, 1e4], [0.2, 0.1, np.inf], [np.nan, 0, 1], [0.05, -0.2, 10]]
     energies, converged = jax.jit(jax.vmap(outcome))(*jnp.array(rows).T)
     assert converged.tolist() == [True, True, True, False, True]
@@ -166,7 +164,7 @@ def test_jit_and_vmap_with_zero_temperature_and_a_bad_point(x64):
     assert energies[2] < energies[0] - 1e-4
 
 
-def test_refusals(x64):
+def test_refusals():
     with pytest.raises(ValueError, match="levels=13.*6000 states.*Lower levels"):
         solve(6, 1.0, jc.Bath(levels=13), J=0.1, mu=0)
     with pytest.raises(ValueError, match="levels=16.*amplitudes.*Lower levels"):
@@ -175,8 +173,6 @@ def test_refusals(x64):
         jc.Bath(levels=3, tolerance=1e-3)
     with pytest.raises(ValueError, match="Raise max_states"):
         solve(6, 1.0, jc.Bath(max_states=5), J=0.1, mu=0)
-    with pytest.raises(TypeError, match=r"Bath\(levels=3\)"):
-        jax.jit(lambda beta: jc.solve(MODEL, jc.Bath(), beta=beta))(1.0)
     with pytest.raises(TypeError, match="ansatz must come from Bath.init"):
         THREE.free_energy(MODEL, BETA, np.eye(3))
 

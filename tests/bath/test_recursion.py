@@ -12,22 +12,15 @@ from oracles import point
 from scipy.special import logsumexp
 
 import jaxcav as jc
-from jaxcav._bath.correlations.linear import Linear
-from jaxcav._bath.ground.star import Leg, Star
-from jaxcav._bath.message import BROKEN, Message, Symmetry, attached, mirrored
-from jaxcav._bath.pair import equilibrium
-from jaxcav._bath.problem import Ensemble
-from jaxcav._bath.rung import unless_frozen
-from jaxcav._bath.warm.fidelity import fitted
-from jaxcav._bath.warm.growth import compressed
-from jaxcav._bath.warm.recursion import Member, gathered
+from jaxcav._bath.ground.eigenstates import lowest
+from jaxcav._bath.ground.stars import Stars
+from jaxcav._bath.network.message import BROKEN, Message, Symmetry, summed
+from jaxcav._bath.solver import cell_for, unless_frozen
+from jaxcav._bath.warm.pair import Pair
 from jaxcav._files.checkpoints import CheckpointFile
-from jaxcav._thermal.couplings import Couplings, Temperature
 
 SLOW = pytest.mark.slow
 HARD = json.loads((Path(__file__).parents[2] / "reference" / "hard_points.json").read_text())
-BETA = 2.0
-ENSEMBLE = Ensemble(Temperature(np.asarray(BETA), False), Symmetry(np.ones(2, int), BROKEN), 1e-15)
 
 
 def hard_point(name):
@@ -35,63 +28,50 @@ def hard_point(name):
     return jc.BoseHubbard(jc.Bethe(p["c"]), J=p["J"], mu=p["mu"], n_max=p["n_max"]), p["beta"], p
 
 
-def random_message(rng, levels):
+def random_message(rng, levels, strength=1.0):
     """With two operators, as a mixture or an interaction between neighbours has."""
-    h = rng.normal(size=(levels, levels))
-    return Message(h + h.T, rng.normal(size=(2, levels, levels)), np.zeros(levels, int))
+    h, *operators = rng.normal(size=(3, levels, levels))
+    matrices = np.array([[h + h.T, *np.multiply(strength, operators)]])
+    return Message(matrices, np.zeros((1, levels, 1), int))
 
 
 def whole_star(site, neighbours):
-    messages = [site, *(message for message, _ in neighbours)]
+    branches = [x.matrices[0] for x in (site, *neighbours)]
 
     def on(place, matrix):
-        factors = (matrix if i == place else np.eye(x.levels) for i, x in enumerate(messages))
+        factors = (matrix if i == place else np.eye(len(x[0])) for i, x in enumerate(branches))
         return functools.reduce(np.kron, factors)
 
     hops = sum(
-        g * on(0, a.T) @ on(place, b)
-        for place, (message, coupling) in enumerate(neighbours, start=1)
-        for g, a, b in zip(coupling, site.operators, message.operators, strict=True)
+        on(0, a.T) @ on(place, b)
+        for place, leg in enumerate(branches[1:], start=1)
+        for a, b in zip(branches[0][1:], leg[1:], strict=True)
     )
-    return sum(on(i, x.h) for i, x in enumerate(messages)) - hops - hops.T
+    return sum(on(i, x[0]) for i, x in enumerate(branches)) - hops - hops.T
 
 
 def test_the_ground_state_of_unlike_neighbours():
     rng = np.random.default_rng(0)
-    site, legs = random_message(rng, 3), []
-    for levels, count in (4, 1), (3, 2), (2, 1):
-        legs.append(Leg(random_message(rng, levels), 0.3 * rng.random(2), count))
-    star = Star(site, legs)
-    assert np.prod(star.shape) == 144  # large enough for the matrix-free solver
-    H = whole_star(site, [leg[:2] for leg in legs for _ in range(leg.copies)])
-    energy, _ = star.ground(star.guess(), 1e-10)
+    site, legs = random_message(rng, 3), [random_message(rng, n, 0.2) for n in (4, 3, 3)]
+    stars = Stars([*legs, site], (1, 2, 1, 1), np.ones(1))
+    assert stars.size == 216  # large enough for the matrix-free solver
+    (energy,), _ = lowest(stars, Symmetry(np.ones((2, 1), int), np.full((1, 1), BROKEN)), 1e-10)
+    H = whole_star(site, [*legs, legs[1]])
     assert energy == pytest.approx(np.linalg.eigvalsh(H)[0], abs=1e-10)
 
 
-def test_a_crowd_of_unlike_neighbours():
+def test_a_warm_star_and_its_response():
     rng = np.random.default_rng(1)
-    site, *messages = (random_message(rng, levels) for levels in (3, 2, 3, 2, 2))
-    members = [Member(message, 0.3 * rng.random(2)) for message in messages]
-    crowd = gathered(members[:3], ((0, 1), (3, 2)), lambda _, exact, coupling: exact)[-1]
-    found = equilibrium(members[3].message, attached(site, *crowd), members[3].coupling, ENSEMBLE)
-    exact = -logsumexp(-BETA * np.linalg.eigvalsh(whole_star(site, members))) / BETA
-    assert found.free_energy == pytest.approx(exact, abs=1e-11)
+    site, legs = random_message(rng, 3), [random_message(rng, n, 0.2) for n in (2, 3, 2)]
 
+    def star(centre):
+        return Pair(summed([x.matrices for x in legs]), centre, 0.5, np.zeros((1, 36), int))
 
-def test_every_further_level_fits_better_and_all_of_them_exactly():
-    rng, coupling = np.random.default_rng(2), np.array([0.3, 0.2])
-    target, message = random_message(rng, 4), random_message(rng, 1)
-
-    def overlap(x, y):
-        return equilibrium(x, mirrored(y), coupling, ENSEMBLE).free_energy
-
-    losses = []
-    for levels in range(1, 5):
-        message = compressed(message, levels, target, coupling, ENSEMBLE)
-        message = fitted(message, target, coupling, ENSEMBLE, 60)
-        losses.append(2 * overlap(message, target) - overlap(message, message))
-    losses = np.array(losses) - overlap(target, target)
-    assert np.all(np.diff(losses) < 0) and -1e-12 < losses[-1] < 1e-5 * losses[0]
+    exact = -0.5 * logsumexp(-2 * np.linalg.eigvalsh(whole_star(site, legs)))
+    assert star(site.matrices).free_energy == pytest.approx([exact], abs=1e-11)
+    change = 1e-5 * random_message(rng, 3).matrices
+    rise = (star(site.matrices + change).slope() - star(site.matrices - change).slope()) / 2
+    np.testing.assert_allclose(star(site.matrices).response(change, True), rise, atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -144,15 +124,13 @@ def test_the_papers_critical_mu():
     assert inside.value > 1 > outside.value
 
 
-def test_the_compressed_response_on_the_hard_core_chain(x64):
+def test_the_compressed_response_on_the_hard_core_chain():
     """By Jordan and Wigner, ρ_2 follows from the fermions' correlations at distances 0 to 2."""
     solution = jc.solve(jc.BoseHubbard(jc.Bethe(2), J=1, mu=0.5, n_max=1), jc.Bath(5), beta=1.0)
     k = 2 * np.pi * np.arange(400) / 400
     signs = np.cos(np.arange(3)[:, None] * k) @ np.tanh((2 * np.cos(k) + 0.5) / 2) / 400
-    linear = Linear(solution, 1700)
-    linear.stationary = False
     exact = (signs[1] ** 2 - signs[0] * signs[2]) / 2
-    assert linear.density_matrix(2)[1] == pytest.approx(exact, rel=1e-3)
+    assert jc.density_matrix(solution, 2).value == pytest.approx(exact, rel=1e-3)
 
 
 @SLOW
@@ -160,7 +138,7 @@ def test_correlations_beyond_the_whole_star():
     model = jc.BoseHubbard(jc.Bethe(4), J=0.06, mu=0.1, n_max=3)
     three = jc.solve(model, jc.Bath(3), beta=12.0)
     five = jc.solve(model, jc.Bath(max_states=330), beta=12.0)
-    assert three.diagnostics["stationary"] and not five.diagnostics["stationary"]
+    assert five.diagnostics["levels"] == 5
     for measure, where in (jc.green, [0, 2, -2]), (jc.density_matrix, [1, 2, 3, 6]):
         np.testing.assert_allclose(measure(five, where).value, measure(three, where), atol=6e-3)
     assert float(jc.green(five, 0)) == pytest.approx(1 + five.density.value, abs=1e-3)
@@ -249,7 +227,7 @@ def test_bound_pairs_are_not_taken_for_frozen():
 
     def is_frozen(potential):
         model = jc.BoseHubbard(jc.Bethe(6), J=0.01, mu=0.5, potential=potential)
-        return unless_frozen(Couplings.of(model, np.asarray(2000.0))).temperature.is_zero
+        return unless_frozen(cell_for(model, np.asarray(2000.0))).temperature.is_zero
 
     assert is_frozen([0, 0, 0, 0]) and not is_frozen([0, 2, 0, 9])
 
@@ -269,49 +247,3 @@ def test_plain_numbers_compile_nothing():
         assert compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-
-
-def differences(function, x, step):
-    return [(function(x + dx) - function(x - dx)) / (2 * step) for dx in step * np.eye(len(x))]
-
-
-def mixture(c, levels, n_max, cold):
-    def function(x):
-        model = jc.BoseHubbard(jc.Bethe(c), J=x[0], mu=x[1], n_max=n_max)
-        solution = jc.solve(model, jc.Bath(levels), beta=np.inf if cold else x[2])
-        names = "density", "order_parameter", "entropy", "energy"
-        return sum(getattr(solution, name).value for name in names)
-
-    return function
-
-
-@SLOW
-@pytest.mark.parametrize(
-    ("c", "levels", "beta", "rtol"), [(3, 5, 2.6, 1e-3), (4, 8, np.inf, 1e-6)], ids=["warm", "cold"]
-)
-def test_derivatives_beyond_the_whole_star(x64, unoptimised, c, levels, beta, rtol):
-    function, x = mixture(c, levels, 6, np.isinf(beta)), np.array([0.113, 1.23, min(beta, 4.0)])
-    np.testing.assert_allclose(jax.grad(function)(x), differences(function, x, 1e-5), rtol=rtol)
-
-
-@SLOW
-def test_derivatives_in_a_hot_superfluid_hold_to_about_the_truncation(x64, unoptimised):
-    """Its bath has soft directions, which a difference moves a little and a derivative holds."""
-    function, x = mixture(3, 5, 6, False), np.array([0.113, 1.23, 4.0])
-    along_mu = (function(x + [0, 1e-3, 0]) - function(x - [0, 1e-3, 0])) / 2e-3
-    assert jax.grad(function)(x)[1] == pytest.approx(along_mu, rel=1e-2)
-
-
-@SLOW
-@pytest.mark.parametrize("cold", [False, True], ids=["warm", "cold"])
-def test_compiled_code_adds_levels_as_plain_numbers_do(x64, unoptimised, cold):
-    function, x = mixture(2, 5, 1, cold), np.array([0.3, 0.2, 4.0])
-    assert jax.jit(function)(x) == pytest.approx(function(x), abs=1e-5)
-
-
-@SLOW
-@pytest.mark.parametrize(("levels", "cold"), [(4, False), (9, True)])
-def test_values_and_gradients_lower_for_cuda(x64, levels, cold):
-    traced = jax.jit(jax.value_and_grad(mixture(3, levels, 4, cold))).trace(np.ones(3))
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "cusolver" in text and "callback" not in text

@@ -201,9 +201,8 @@ def test_a_solution_names_its_device_and_is_still_a_tree_of_numbers(tmp_path, x6
 def test_batches_reach_lapack_a_few_matrices_at_a_time(size, group, x64):
     matrices = np.random.default_rng(0).normal(size=(3, 50, size, size))
     matrices += matrices.swapaxes(-1, -2)
-    for ours, theirs in (eigen.eigh, np.linalg.eigh), (eigen.svd, np.linalg.svd):
-        lowered = jax.jit(jax.vmap(ours)).lower(matrices)
-        (call,) = (line for line in lowered.as_text().splitlines() if "@lapack_" in line)
-        assert f"(tensor<{group}x{size}x{size}xf64>)" in call
-        for found, expected in zip(lowered.compile()(matrices), theirs(matrices), strict=True):
-            np.testing.assert_allclose(np.abs(found), np.abs(expected), atol=1e-9)
+    lowered = jax.jit(jax.vmap(eigen.eigh)).lower(matrices)
+    (call,) = (line for line in lowered.as_text().splitlines() if "@lapack_" in line)
+    assert f"(tensor<{group}x{size}x{size}xf64>)" in call
+    for found, expected in zip(lowered.compile()(matrices), np.linalg.eigh(matrices), strict=True):
+        np.testing.assert_allclose(np.abs(found), np.abs(expected), atol=1e-9)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._thermal.iteration import fixed_point
+from ..network.krylov import mixed
 from ..network.layout import BLOCK, EDGE, SITE
 from ..network.message import Means, Message, is_awake, natural_sizes, padded, shifted, transposed
 from ..network.network import Messages, Network, Progress, flattened, shaped_like
@@ -97,25 +97,24 @@ def _round(
     turns, uses = [x.turn() for x in edges], [x.weights(lambda s: s) for x in edges]
     trusts = [x.weights(lambda s: s / (s + weak)) for x in edges]
     sizes = [natural_sizes(x.matrices, network.strongest[k] + 1e-9) for k, x in enumerate(start)]
-    states, orders = [None] * len(layout.by_node), []
+    states, orders, means, least = [None] * len(layout.by_node), [], np.zeros(0), 1e-2
 
     def at(point: Any) -> Messages:
         return tuple(
             Message(x, y.charges) for x, y in zip(shaped_like(point, sizes), start, strict=True)
         )
 
-    def sweep(point: Any, carry: tuple) -> tuple:
-        old, residual = at(point), carry[0]
+    def sweep(point: Any) -> tuple:
+        nonlocal means, least
         # Near a transition the extrapolation multiplies every error by thousands.
-        precision = (
-            (1e-2 if layout.links.is_finite else 1e-5) * residual / np.sqrt(len(layout.links))
-        )
+        old, share = at(point), 1e-2 if layout.links.is_finite else 1e-5
+        precision = share * least / np.sqrt(len(layout.links))
         new, means = _swept(network, old, turns, states, max(precision, 1e-2 * PRECISE))
         # A matrix element counts as much as the ground state uses its two levels.
         changes = [
             x @ (y.matrices - z.matrices) @ x for x, y, z in zip(uses, new, old, strict=True)
         ]
-        residual = min(float(np.linalg.norm(flattened(changes))), residual)
+        least = min(float(np.linalg.norm(flattened(changes))), least)
         if deflated is not None:
             # This takes away the zero at the unstable solution, which would draw the extrapolation.
             orders.append(np.bincount(deflated, abs(means) @ is_charged)[deflated])
@@ -126,7 +125,7 @@ def _round(
                 x * factors[y, None, None, None]
                 for x, y in zip(changes, layout.owners, strict=False)
             ]
-        return flattened(x.matrices for x in new), flattened(changes), (residual, means)
+        return flattened(x.matrices for x in new), flattened(changes)
 
     def limited(leap: Any) -> Any:
         # Extrapolated noise could turn a weak level into a false ground state.
@@ -136,10 +135,11 @@ def _round(
             for x, size in zip(parts, sizes, strict=True)
         )
 
-    end = fixed_point(
-        sweep, limited, flattened(x.matrices for x in start), (1e-2, None), _aim(network), most
+    sweeps = enumerate(mixed(sweep, limited, flattened(x.matrices for x in start)), 1)
+    steps, (image, residual) = next(
+        x for x in sweeps if x[0] == most or not x[1][1] > _aim(network)
     )
-    return at(end.image), end.extra[1][layout.links.source], float(end.residual), int(end.steps)
+    return at(image), means[layout.links.source], residual, steps
 
 
 def _aim(network: Network) -> float:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from ..._support.eigen import svd
 from ..whole_star.branches import Branch
 from ..whole_star.star import Star
 from .landscape import SOFT, Landscape, rounding, unit_moves
@@ -21,7 +20,7 @@ _RADIUS, _NEAR = 0.35, 0.15
 
 def _damped_solution(matrix: Any, target: Any) -> Any:
     """The least-squares solution within `_RADIUS`."""
-    left, values, right = svd(matrix)
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
     dampings = np.append(0.0, np.geomspace(1e-5, 1e5, 31))[:, None] * (target @ target)
     damped = values**2 + dampings + (1e-13 * values[0]) ** 2 + 1e-300
     trials = (values * (target @ left) / damped) @ right

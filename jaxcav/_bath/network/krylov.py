@@ -1,5 +1,6 @@
-"""Arnoldi's method, for the linear systems and the eigenvalues of a linearised sweep."""
+"""Krylov methods: Arnoldi's for a linearised sweep, and Anderson's for a true one."""
 
+import collections
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ from jaxtyping import Float
 
 Vector = Float[np.ndarray, " entry"]
 Linear = Callable[[Vector], Vector]
+_MEMORY = 8
 
 
 def arnoldi(
@@ -49,3 +51,23 @@ def summed_series(
                 break
         total = total + shares @ basis  # pyright: ignore[reportPossiblyUnboundVariable]
     return total, residual / (size + 1e-300)
+
+
+def mixed(
+    sweep: Callable[[Vector], tuple[Vector, Vector]], limited: Linear, point: Vector
+) -> Iterator[tuple[Vector, float]]:
+    """Images on their way to a fixed point, with their residuals.
+
+    `sweep` gives the image of a point, and its distance from the point in coordinates whose length
+    is the residual. `limited` cuts an extrapolation down to a size that can be trusted.
+    """
+    history = collections.deque(maxlen=_MEMORY + 1)
+    while True:
+        image, mismatch = sweep(point)
+        history.append((image, mismatch))
+        yield image, float(np.linalg.norm(mismatch))
+        images, mismatches = (np.diff(x, axis=0) for x in zip(*history, strict=True))
+        scale = 1 / (np.linalg.norm(mismatches, axis=1) + 1e-150)
+        scaled = mismatches * scale[:, None]
+        shares = np.linalg.solve(scaled @ scaled.T + 1e-12 * np.eye(len(scale)), scaled @ mismatch)
+        point = image - limited((shares * scale) @ images)

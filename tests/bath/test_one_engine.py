@@ -1,0 +1,116 @@
+"""Every way to write one problem gives one answer, also where it lies between the usual points."""
+
+import itertools
+
+import jax
+import numpy as np
+import oracles
+import pytest
+
+import jaxcav as jc
+from jaxcav._bath.network import layout
+from jaxcav._support import placement
+
+THREE, COLD = jc.Bath(3), np.inf
+
+
+def complete(sites):
+    return jc.Graph(list(itertools.combinations(range(sites), 2)))
+
+
+@pytest.mark.parametrize(
+    ("c", "J", "mu", "beta", "levels"),
+    [
+        (4, 0.05, 0.2, COLD, 5),
+        (4, 0.05, 0.2, 20.0, 3),
+        (3, 0.06, 0.45, COLD, 3),
+        (3, 0.11, 0.8, 5.0, 3),
+        (7, 0.03, 0.7, COLD, 3),
+    ],
+)
+def test_the_bethe_lattice_in_four_ways(c, J, mu, beta, levels):
+    def solve(lattice, **more):
+        model = jc.BoseHubbard(lattice, J=J, mu=mu, n_max=4, **more)
+        return jc.solve(model, jc.Bath(levels), beta=beta)
+
+    plain = solve(jc.Bethe(c))
+    others = solve(jc.Bethe(c), V=1e-12), solve(jc.Bethe(c, bipartite=True)), solve(complete(c + 1))
+    for other, name in itertools.product(others, ("free_energy", "energy", "density")):
+        gap = abs(getattr(other, name).value - getattr(plain, name).value).max()
+        assert gap < (1e-6 if beta == COLD else 5e-5), (other.model, name)
+
+
+@pytest.mark.parametrize("beta", [COLD, 4.0])
+def test_the_kernels_take_jax_arrays(beta, monkeypatch):
+    """As they do on a GPU that the caller has named."""
+    model = jc.BoseHubbard(complete(4), J=0.15, mu=[0.1, 0.3, 0.0, 0.2], n_max=1)
+    plain, sent = jc.solve(model, THREE, beta=beta), []
+    monkeypatch.setattr("jaxcav._bath.ground.eigenstates._DENSE_WORK", 0)
+    for module in placement, layout:
+        monkeypatch.setattr(module, "is_accelerated", lambda: True)
+    put = jax.numpy.asarray
+    monkeypatch.setattr(jax.numpy, "asarray", lambda *x, **y: sent.append(None) or put(*x, **y))
+    found = jc.solve(model, THREE, beta=beta)
+    assert len(sent) > 100
+    np.testing.assert_allclose(found.density, plain.density, atol=1e-7)
+
+
+def test_the_lower_branch_between_two_lobes():
+    mu = np.linspace(1.93, 1.97, 9)
+    found = [
+        jc.solve(jc.BoseHubbard(jc.Bethe(3), J=0.04, mu=x, n_max=6), THREE, beta=COLD) for x in mu
+    ]
+    f, n, order = (
+        np.array([getattr(x, name).value for x in found])
+        for name in ("free_energy", "density", "order_parameter")
+    )
+    np.testing.assert_allclose(np.diff(f) / np.diff(mu), -(n[1:] + n[:-1]) / 2, atol=1e-4)
+    assert abs(np.diff(order, 2)).max() < 1e-3
+
+
+@pytest.mark.parametrize("method", [THREE, jc.Bath()], ids=repr)
+@pytest.mark.parametrize("mu", [-3.996, -3.99, -3.98])
+def test_a_dilute_superfluid_has_the_density_of_two_bosons_scattering(method, mu):
+    """Hard cores have the T-matrix 2 / G, where G is a site's propagator at the condensate's energy."""
+    found = jc.solve(jc.BoseHubbard(jc.Bethe(4), J=1, mu=mu, n_max=1), method, beta=COLD)
+    assert found.density.value == pytest.approx((mu + 4) * 3 / 8 / 2, rel=0.02)
+    assert found.order_parameter.value**2 == pytest.approx(found.density.value, rel=0.02)
+
+
+@pytest.mark.parametrize("T", [0.06, 0.102, 0.145, 0.247])
+def test_the_cold_chain_of_hard_cores(T):
+    model, exact = jc.BoseHubbard(jc.Bethe(2), J=1, mu=-0.5, n_max=1), oracles.free_fermions
+    three, ladder = (jc.solve(model, x, beta=1 / T) for x in (THREE, jc.Bath()))
+    expected = exact(1, -0.5, 1 / T)
+    assert three.free_energy.value == pytest.approx(expected["free_energy"], abs=7e-3)
+    for name in "free_energy", "energy", "density", "entropy":
+        gap = abs(getattr(ladder, name).value - expected[name])
+        assert gap <= ladder.diagnostics["truncation"][name], name
+    assert ladder.free_energy.value == pytest.approx(expected["free_energy"], abs=1e-3)
+
+
+@pytest.mark.parametrize("method", [THREE, jc.Bath()], ids=repr)
+def test_sites_that_only_repel_each_other(method):
+    model = jc.BoseHubbard(jc.Graph([(0, 1)]), J=0, mu=0.5, V=1, n_max=1)
+    found = jc.solve(model, method, beta=COLD)
+    assert found.density.value.sum() == pytest.approx(1, abs=1e-9)
+    assert found.energy.value == pytest.approx(-0.25, abs=1e-9)
+
+
+def test_bonds_that_do_not_percolate_carry_no_condensate():
+    model = jc.BoseHubbard(jc.Bethe(3), J=jc.Disorder([0, 1], [0.6, 0.4]), mu=0.3, n_max=1)
+    found = jc.solve(model, jc.Bath(3, sites=32), beta=COLD, key=jax.random.key(0))
+    assert found.order_parameter.value == 0 == found.order_parameter.error
+
+
+@pytest.mark.parametrize("beta", [COLD, 2.0])
+def test_a_bond_that_is_zero_changes_nothing(beta):
+    legs = [(i + k, i + k + 1) for k in (0, 8) for i in range(7)]
+    rungs = [(i, i + 8) for i in range(8)]
+    ladder, chains = (
+        jc.solve(jc.BoseHubbard(jc.Graph(edges), J=J, mu=0.3, n_max=1), THREE, beta=beta)
+        for edges, J in [(legs + rungs, [1.0] * 14 + [0.0] * 8), (legs, 1.0)]
+    )
+    assert not ladder.order_parameter.value.any()
+    np.testing.assert_allclose(ladder.density, chains.density, atol=1e-6)
+    assert ladder.energy.value == pytest.approx(chains.energy.value, abs=1e-6)
