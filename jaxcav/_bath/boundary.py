@@ -167,7 +167,7 @@ def by_parameter(
 def differenced(
     function: Callable[[Any], Any], parameters: Any, path: tuple[int, ...], steps: Any
 ) -> Any:
-    """A derivative for `by_parameter`, by central differences. `steps` is shaped as `parameters`."""
+    """A derivative for `by_parameter`, by central differences with a step for each parameter."""
     point, steps = packed(parameters), packed(steps)
     like = function(parameters) if not path else None
     total: Any = 0.0

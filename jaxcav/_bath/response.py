@@ -61,17 +61,21 @@ class Point:
         push = Push(0 * network.cell.hamiltonians, 0 * network.cell.couplings)
         in_messages = unchanged(self.messages)
 
-        def add(nodes: Nodes, weights: Any) -> None:
-            parts = network.gather(self.messages, nodes)
-            *values, found = engine(network).equilibrium(network, parts, nodes)
-            totals[:] += np.array(values) @ weights
+        stars = (y for x in layout.nodes for y in layout.batches(x))
+        terms = [(x, np.full(len(x.places), x.weight)) for x in stars]
+        terms += [(network.edges(pool), -layout.copies[pool] / 2) for pool in layout.pools]
+
+        def solved(term: tuple[Nodes, Any]) -> tuple:
+            return engine(network).equilibrium(
+                network, network.gather(self.messages, term[0]), term[0]
+            )
+
+        for (nodes, weights), (*values, found) in zip(
+            terms, layout.each(solved, terms), strict=True
+        ):
+            totals += np.array(values) @ weights
             weighed = {axis: weights[:, None, None, None] * x for axis, x in enumerate(found)}
             network.scatter(self.messages, nodes, weighed, (in_messages, push))
-
-        for nodes in (y for x in layout.nodes for y in layout.batches(x)):
-            add(nodes, np.full(len(nodes.places), nodes.weight))
-        for pool in layout.pools:
-            add(network.edges(pool), -layout.copies[pool] / 2)
         return totals[0], mirror_mean(network, push._replace(temperature=-totals[1])), in_messages
 
     @property

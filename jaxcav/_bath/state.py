@@ -120,7 +120,7 @@ def edges_of(state: Any, cell: Cell, unit: float) -> Message | None:
 
 
 def restored(state: Any, cell: Cell, unit: float) -> tuple[Network, Messages]:
-    """For a `cell` in `unit`. Blocks that the state lacks are left out, and then so are the charges."""
+    """For a `cell` in `unit`. If the state lacks the blocks, its charges are left out too."""
     is_whole = isinstance(state, GraphBaths) and np.ndim(state.periods) == 2
     network = Network.of(cell, state.levels, np.asarray(state.periods) if is_whole else None)
     if not is_whole:

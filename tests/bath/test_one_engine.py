@@ -71,7 +71,7 @@ def test_the_lower_branch_between_two_lobes():
 @pytest.mark.parametrize("method", [THREE, jc.Bath()], ids=repr)
 @pytest.mark.parametrize("mu", [-3.996, -3.99, -3.98])
 def test_a_dilute_superfluid_has_the_density_of_two_bosons_scattering(method, mu):
-    """Hard cores have the T-matrix 2 / G, where G is a site's propagator at the condensate's energy."""
+    """Hard cores have the T-matrix 2 / G, with G the local propagator at the energy -cJ."""
     found = jc.solve(jc.BoseHubbard(jc.Bethe(4), J=1, mu=mu, n_max=1), method, beta=COLD)
     assert found.density.value == pytest.approx((mu + 4) * 3 / 8 / 2, rel=0.02)
     assert found.order_parameter.value**2 == pytest.approx(found.density.value, rel=0.02)

@@ -127,7 +127,7 @@ class Stars:
 
 
 class Cut:
-    """Stars without one branch on `axis`: the rest, as the message that leaves there stands for it."""
+    """Stars without one branch on `axis`: the rest, for which a message leaves there."""
 
     def __init__(self, stars: Stars, axis: int, norms: Any = None) -> None:
         """`norms` are those of a block's operators, if the centre is cut."""

@@ -41,7 +41,7 @@ def summed_series(
         if not residual > precision * size:
             break
         left = source + sweep(total) - total if count else source
-        for basis, matrix in arnoldi(sweep, left, most):
+        for basis, matrix in arnoldi(sweep, left, most):  # noqa: B007
             if not np.isfinite(matrix).all():
                 return np.nan * source, np.nan
             system, target = np.eye(*matrix.shape) - matrix, np.zeros(len(matrix))

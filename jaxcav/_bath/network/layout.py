@@ -10,7 +10,7 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from jaxtyping import Int
 
 from ..._model.topology import Topology
 from ..._support.placement import is_accelerated
+from ..._support.threads import Result, in_threads
 
 # The pools of branches. Even blocks go inwards, and `place ^ 1` is their way back.
 EDGE, BLOCK, SITE = 0, 1, -1
@@ -134,6 +135,7 @@ class Layout:
             for node, ports in enumerate(self.stars)
         ]
         self.nodes = [x for _, x in self._grouped([(0, node) for node in range(len(self.stars))])]
+        self._is_wide = any(len(self.batches(x)) > 1 for x in self.nodes)
 
     def _add_site(self, site: int, incoming: list[int]) -> None:
         copies, (most_states, fewest) = self.links.copies.tolist(), _LIMITS[self.cold]
@@ -193,18 +195,22 @@ class Layout:
         port = self.stars[node][axis]
         return math.inf if port.pool == EDGE else self._depths[port.place ^ 1]
 
-    @functools.cached_property
-    def by_stage(self) -> list[list[Nodes]]:
-        """For each stage the stars that send in it, with those outlets alone."""
-        stars = []
-        for node, outlets in enumerate(self._outlets):
-            for stage in {self._stage(node, x) for x in outlets}:
-                own = tuple(x for x in outlets if self._stage(node, x) == stage)
-                stars.append((stage, self.stars[node], own, 1))
+    def _staged(self, stars: list[tuple]) -> list[list[Nodes]]:
         stages = collections.defaultdict(list)
         for kind, places in sorted(_by_kind(stars).items()):
             stages[kind[0]] += self.batches(Nodes(*kind[1:], np.array(places)))
         return list(stages.values())
+
+    @functools.cached_property
+    def by_stage(self) -> list[list[Nodes]]:
+        """For each stage the stars that send in it, with those outlets alone."""
+        return self._staged(
+            [
+                (stage, ports, tuple(x for x in outlets if self._stage(node, x) == stage), 1)
+                for node, (ports, outlets) in enumerate(zip(self.stars, self._outlets, strict=True))
+                for stage in {self._stage(node, x) for x in outlets}
+            ]
+        )
 
     @functools.cached_property
     def by_node(self) -> list[Nodes]:
@@ -218,20 +224,19 @@ class Layout:
         return [x for _, nodes in visits for x in self.batches(nodes)]
 
     @functools.cached_property
-    def by_message(self) -> list[Nodes]:
-        """A star for each message, which leaves by its one outlet: the first leg or the centre."""
+    def by_message(self) -> list[list[Nodes]]:
+        """Likewise with a star for each message, whose outlet is the first leg or the centre."""
         stars = []
         for node, ports in enumerate(self.stars):
             for axis in self._outlets[node]:
-                stage = (
-                    math.inf if ports[axis].pool == EDGE else self._depths[ports[axis].place ^ 1]
-                )
-                if axis == len(ports) - 1:
-                    stars.append((stage, ports, (axis,), 1))
-                else:
-                    stars.append((stage, [ports[axis], *ports[:axis], *ports[axis + 1 :]], (0,), 1))
-        kinds = (Nodes(*x[1:], np.array(y)) for x, y in sorted(_by_kind(stars).items()))
-        return [x for nodes in kinds for x in self.batches(nodes)]
+                is_centre = axis == len(ports) - 1
+                turned = ports if is_centre else [ports[axis], *ports[:axis], *ports[axis + 1 :]]
+                stars.append((self._stage(node, axis), turned, (axis * is_centre,), 1))
+        return self._staged(stars)
+
+    def each(self, function: Callable[[Any], Result], batches: Sequence[Any]) -> list[Result]:
+        """On all cores, if the batches are large enough to keep them out of Python."""
+        return in_threads(function, batches) if self._is_wide else [*map(function, batches)]
 
 
 layout_of = functools.lru_cache(maxsize=16)(Layout)

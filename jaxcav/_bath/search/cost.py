@@ -43,7 +43,7 @@ def memory(layout: Layout) -> float:
             for x in layout.nodes
         )
         return 8.0 * (numbers + sum(stars))
-    kept = [(len(x.places), _amplitudes(layout, x) ** 2) for x in layout.by_message]
+    kept = [(len(x.places), _amplitudes(layout, x) ** 2) for y in layout.by_message for x in y]
     passing = max(
         [8 * size for _, size in kept]
         + [12 * n**6 for _, n in _pools(layout) if not layout.is_exact],
@@ -56,7 +56,8 @@ def work(layout: Layout) -> float:
     """Roughly the floating-point operations of one sweep."""
     overhead = _OVERHEAD[layout.cold]
     if not layout.cold:
-        matrices = sum(10 * len(x.places) * _amplitudes(layout, x) ** 3 for x in layout.by_message)
+        stars = (x for stage in layout.by_message for x in stage)
+        matrices = sum(10 * len(x.places) * _amplitudes(layout, x) ** 3 for x in stars)
         return matrices + sum(count * (n**8 + overhead) for count, n in _pools(layout))
     total = overhead * len(layout.by_node)
     for nodes in layout.nodes:

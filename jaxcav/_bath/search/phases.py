@@ -232,7 +232,7 @@ class Search:
         return phases
 
     def symmetric_start(self, levels: int) -> Messages | None:
-        """At T = 0 a graph finds where its charge lies by a condensate. Other cells need no start."""
+        """At T = 0 a graph finds where its charge lies by a condensate. Others need no start."""
         cell, none = self.start.cell, np.zeros(self.may_break.shape, bool)
         if not (cell.temperature.is_zero and cell.topology.is_finite and self.may_break.any()):
             return None

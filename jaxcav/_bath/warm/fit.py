@@ -86,7 +86,7 @@ class Fit:
         """The overlap of two changes to the message."""
         own, (count, _, n, _) = self.own, self.matrices.shape
         matrix, i, j = np.unravel_index(entries, self.matrices.shape[1:])
-        density = np.asarray(own.density).reshape(count, n, n, n, n)
+        density = np.asarray(own.density()).reshape(count, n, n, n, n)
         strength = 2 * self.setting.probe[:, matrix - 1] * (matrix > 0)
         contact = density[:, i[:, None], i, j[:, None], j] * (matrix[:, None] == matrix)
         return own.mixed_response(entries) + strength[:, None] * contact

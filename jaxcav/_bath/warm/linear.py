@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..network.krylov import summed_series
-from ..network.layout import EDGE
+from ..network.layout import EDGE, Nodes
 from ..network.message import Matrices, natural_sizes
 from ..network.network import Changes, Messages, Moduli, Network, Push, unchanged
 from .sender import Sender, settings
@@ -15,23 +15,26 @@ RESPONSIVE = 1e-6
 
 
 class Linear:
-    """About the messages that `senders` were built from."""
+    """About the messages that the senders of the `stages` were built from."""
 
-    def __init__(self, network: Network, messages: Messages, senders: list[Sender]) -> None:
-        self.network, self.messages, self.senders = network, messages, senders
+    def __init__(self, network: Network, messages: Messages, stages: list[list[Sender]]) -> None:
+        self.network, self.messages, self.stages = network, messages, stages
         width = network.heat + network.strongest[EDGE]
         self._sizes = natural_sizes(messages[EDGE].matrices, width)
 
     @staticmethod
     def about(network: Network, messages: Messages, moduli: Moduli | None = None) -> "Linear":
         """For changes that keep the charges up to `moduli`, by default those of `network`."""
-        around = settings(network, messages)
-        senders = [Sender(network, messages, x, around) for x in network.layout.by_message]
+        around, layout = settings(network, messages), network.layout
         looser = network if moduli is None else network.keeping(moduli)
-        for x in filter(lambda x: x.fit, senders):
-            allowed = looser.symmetry(x.pool, x.places).allows(x.message.charges)
-            x.inverse = x.fit.curvature(allowed).inverse(RESPONSIVE)
-        return Linear(network, messages, senders)
+
+        def sender(nodes: Nodes) -> Sender:
+            if (x := Sender(network, messages, nodes, around)).fit:
+                allowed = looser.symmetry(x.pool, x.places).allows(x.message.charges)
+                x.inverse = x.fit.curvature(allowed).inverse(RESPONSIVE)
+            return x
+
+        return Linear(network, messages, [layout.each(sender, x) for x in layout.by_message])
 
     def coordinates(self, change: Matrices) -> Any:
         """Of a change of the edges' messages, such that all entries count alike."""
@@ -43,8 +46,12 @@ class Linear:
     def step(self, change: Matrices, push: Push | None = None) -> Changes:
         """What a change of the edges' messages, and of the cell, does to all that are sent."""
         new = unchanged(self.messages)
-        for x in self.senders:
+
+        def send(x: Sender) -> None:
             new[x.pool][x.places] = x.forward([change, *new[1:]], push)
+
+        for stage in self.stages:
+            self.network.layout.each(send, stage)
         return new
 
     def _step_back(self, slopes: Changes) -> tuple[Matrices, Push]:
@@ -52,8 +59,13 @@ class Linear:
         cell = self.network.cell
         push = Push(0 * cell.hamiltonians, 0 * cell.couplings, np.zeros(()))
         pending = [0 * slopes[EDGE], *map(np.copy, slopes[1:])]
-        for x in reversed(self.senders):
-            x.backward((slopes if x.pool == EDGE else pending)[x.pool][x.places], (pending, push))
+        for stage in reversed(self.stages):
+            found = self.network.layout.each(
+                lambda x: x.backward([slopes[EDGE], *pending[1:]]), stage
+            )
+            for x, (in_branches, in_heat) in zip(stage, found, strict=True):
+                self.network.scatter(self.messages, x.nodes, in_branches, (pending, push))
+                push.temperature[...] += in_heat
         return pending[EDGE], push
 
     def following(self, slopes: Changes, *limits: Any) -> tuple[Push, float]:

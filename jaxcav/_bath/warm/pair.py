@@ -13,8 +13,9 @@ from jaxtyping import Float, Int
 from ..._support.arrays import namespace
 from ..._support.eigen import eigh
 from ..._support.placement import on_named_device
-from ..network.message import Matrices, Square, joined, partners, slope, transposed
+from ..network.message import Matrices, Square, joined, partners, transposed
 
+States = Float[Any, "branch own other occupied"]
 # The least weight of a state that counts, and the size from which sectors are solved apart.
 _OCCUPIED, _WORTH_SPLITTING = 1e-10, 60
 
@@ -56,6 +57,17 @@ def _by_exchange(H: Square) -> tuple[Any, Any, Any]:
     return levels[rows, rising], transposed(transposed(vectors)[rows, rising]), signs
 
 
+def _on_other(matrices: Any, states: States) -> Float[Any, "branch matrix own other occupied"]:
+    return matrices[:, :, None] @ states[:, None]
+
+
+def _overlaps(bras: States, kets: Float[Any, "branch matrix own other occupied"]) -> Matrices:
+    """With all but the own branch summed over."""
+    return bras.reshape(len(bras), 1, bras.shape[1], -1) @ transposed(
+        kets.reshape(*kets.shape[:3], -1)
+    )
+
+
 class Pair:
     """`first` is the slow index. Without `sectors`, the two are a branch and its mirror image.
 
@@ -88,19 +100,31 @@ class Pair:
         self.occupied = int((self.weights > _OCCUPIED).sum(axis=1).max())
         self._states = self.vectors[..., : self.occupied]
 
-    @functools.cached_property
     def density(self) -> Square:
         return self._states * self.weights[:, None, : self.occupied] @ transposed(self._states)
 
+    def _own_first(self, states: Float[Any, "branch state occupied"], first: bool) -> States:
+        shaped = states.reshape(len(states), self.first.shape[-1], self.second.shape[-1], -1)
+        return shaped if first else shaped.swapaxes(1, 2)
+
+    def _slope_with(self, bras: Float[Any, "branch state occupied"], first: bool) -> Matrices:
+        """Of Σ ⟨bra|H|state⟩ over the occupied states."""
+        other, states = self.second if first else self.first, self._own_first(self._states, first)
+        found = _overlaps(self._own_first(bras, first), _on_other(partners(other), states))
+        count = other.shape[1]
+        back = np.r_[0, count : 2 * count - 1]
+        found = np.asarray(found[:, :count] + transposed(found[:, back]))
+        return found * np.append(0.5, np.ones(count - 1))[:, None, None]
+
     def slope(self, first: bool = True) -> Matrices:
         """Of F, in the first branch or in the second."""
-        return np.array(slope(self.density, self.second if first else self.first, first))
+        return self._slope_with(self._states * self.weights[:, None, : self.occupied], first)
 
     def warming(self) -> Matrices:
         """The change of the slope in the first branch with the temperature."""
         excess = self.levels - np.vecdot(self.weights, self.levels)[:, None]
         rates = (self.weights * excess / self.heat**2)[:, None, : self.occupied]
-        return np.array(slope(self._states * rates @ transposed(self._states), self.second))
+        return self._slope_with(self._states * rates, True)
 
     @functools.cached_property
     def kernel(self) -> Float[Any, "branch state occupied"]:
@@ -114,22 +138,19 @@ class Pair:
 
     def response(self, change: Matrices, first: bool) -> Matrices:
         """The change of the slope in one branch, where the other changes by `change`."""
-        change, count = on_named_device(change), self.occupied
-        if first:
-            push = joined(self.first, change, is_change=True)
-        else:
-            push = joined(change, self.second) - self._second_alone
-        found = transposed(self.vectors) @ (push @ self._states)
-        mean = (found.diagonal(0, 1, 2) * self.weights[:, :count]).sum(axis=1)
-        found = (found - mean[:, None, None] * np.eye(*found.shape[1:])) * self.kernel
-        half = self.vectors @ found @ transposed(self._states)
-        other = self.second if first else self.first
-        contact = slope(self.density, change, first, is_change=True)
-        return np.asarray(contact - slope(half + transposed(half), other, first) / 2)
-
-    @functools.cached_property
-    def _second_alone(self) -> Square:
-        return joined(0 * self.first, self.second)
+        change, weights = on_named_device(change), self.weights[:, : self.occupied]
+        xp, states = namespace(change), self._own_first(self._states, first)
+        (count, n, m, _), operators = states.shape, change.shape[1] - 1
+        moved = _on_other(xp.concatenate([change, transposed(change[:, 1:])], axis=1), states)
+        own = partners(self.first if first else self.second).swapaxes(1, 2).reshape(count, n, -1)
+        pushed = (own @ moved.reshape(count, -1, m * self.occupied)).reshape(states.shape)
+        pushed = (pushed if first else pushed.swapaxes(1, 2)).reshape(self._states.shape)
+        mean = (xp.einsum("bsk,bsk->bk", self._states, pushed) * weights).sum(axis=1)
+        elements = transposed(self.vectors) @ (pushed - mean[:, None, None] * self._states)
+        found = -self._slope_with(self.vectors @ (elements * self.kernel), first)
+        contact = _overlaps(states * weights[:, None, None], moved[:, -operators:])
+        found[:, 1:] -= 2 * np.asarray(contact)
+        return found
 
     def _elements(
         self, entries: Int[np.ndarray, " move"]

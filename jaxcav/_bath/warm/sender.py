@@ -1,4 +1,4 @@
-"""The stars that send a batch of messages, and how those follow a change of what they are made of."""
+"""The stars that send a batch of messages, and how those follow a change of their branches."""
 
 import math
 from typing import Any
@@ -77,12 +77,8 @@ class Sender:
     def __init__(
         self, network: Network, messages: Messages, nodes: Nodes, around: list[Setting]
     ) -> None:
-        self.network, self.messages, self.nodes, (self.cut,) = (
-            network,
-            messages,
-            nodes,
-            nodes.outlets,
-        )
+        self.network, self.messages, self.nodes = network, messages, nodes
+        (self.cut,) = nodes.outlets
         self.pool, self.places = network.sent(nodes, self.cut)
         self.message, whole = messages[self.pool].at(self.places), around[self.pool]
         symmetry = network.symmetry(self.pool, self.places)
@@ -114,7 +110,7 @@ class Sender:
         return centred(change, None, -self.setting.field)
 
     def forward(self, changes: Changes, push: Push | None) -> Matrices:
-        """The change of the messages that are sent. It needs the `inverse` of the fit's curvature."""
+        """The change of the messages that are sent. It needs the fit's `inverse` curvature."""
         parts = self.network.gather_changes(self.messages, self.nodes, changes, push)
         change = summed([parts[x] for x in self._legs]) if self._legs else parts[-1]
         if self.cut:
@@ -133,24 +129,24 @@ class Sender:
             gradient = gradient + push.temperature * self.fit.warming
         return self.uncentred(self.inverse(gradient))
 
-    def backward(self, gradient: Matrices, into: tuple[Changes, Push]) -> None:
-        """The transpose of `forward`."""
+    def backward(self, slopes: Changes) -> tuple[dict[int, Matrices], float]:
+        """The transpose of `forward`: the slopes in each branch, and in the temperature."""
+        gradient, in_heat = slopes[self.pool][self.places], 0.0
         if self.fit:
             step = self.inverse(_pulled_back(gradient, -self.setting.field))
-            into[1].temperature[...] += np.vdot(step, self.fit.warming)
+            in_heat = float(np.vdot(step, self.fit.warming))
             gradient = self.setting.mirrored(self.fit.both.response(step, first=False))
             gradient = _pulled_back(gradient, self.setting.field)
-        gradient, centre = (
-            gradient[..., : self.target.levels, : self.target.levels],
-            len(self.nodes.pools) - 1,
-        )
+        gradient = gradient[..., : self.target.levels, : self.target.levels]
+        centre, found = len(self.nodes.pools) - 1, {}
         if self.cut:
-            slopes, gradient = {}, gradient / self._norms
+            gradient = gradient / self._norms
         elif self._legs:
-            slopes = {centre: slope(gradient[:, 0], self._behind, first=False)}
-            slopes[centre][:, 1:] += traced(gradient[:, 1:], math.prod(self._sizes), 1)
+            found[centre] = slope(gradient[:, 0], self._behind, first=False)
+            found[centre][:, 1:] += traced(gradient[:, 1:], math.prod(self._sizes), 1)
             gradient = slope(gradient[:, 0], self._centre)
         else:
-            slopes = {centre: gradient}
-        slopes |= zip(self._legs, shared_out(gradient, self._sizes), strict=True)
-        self.network.scatter(self.messages, self.nodes, slopes, into)
+            found[centre] = gradient
+        return found | dict(
+            zip(self._legs, shared_out(gradient, self._sizes), strict=True)
+        ), in_heat

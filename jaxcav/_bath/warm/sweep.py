@@ -55,12 +55,15 @@ def widened(network: Network, messages: Messages) -> Messages:
     around = settings(network, messages)
     sizes = [min(x.levels + 1, n) for x, n in zip(messages, network.layout.levels, strict=False)]
     new = [padded(x, n, 0.0) for x, n in zip(messages, sizes, strict=True)]
-    for nodes in network.layout.by_message:
+
+    def widen(nodes: Nodes) -> None:
         pool, places = network.sent(nodes, *nodes.outlets)
         if sizes[pool] > messages[pool].levels:
             x = Sender(network, messages, nodes, around)
             found = with_level(x.fit) if x.target.levels > sizes[pool] else x.copy(sizes[pool])
             new[pool].matrices[places], new[pool].charges[places] = found
+
+    network.layout.each(widen, [x for stage in network.layout.by_message for x in stage])
     return tuple(diagonalised(x, network.symmetry(pool)) for pool, x in enumerate(new))
 
 
@@ -71,23 +74,29 @@ def stepped(
 
     A `lag` shortens Newton's step towards plain iteration, which is safer from afar.
     """
-    around, senders, curvatures = settings(network, messages), [], []
+    around, stages, curvatures = settings(network, messages), [], {}
     new = tuple(Message(*map(np.copy, x)) for x in messages)
-    for nodes in network.layout.by_message:
-        if holds_edges and nodes.pools[nodes.outlets[0]] == EDGE:
-            return new, around[EDGE].mean, 0.0
-        senders.append(x := Sender(network, (messages[EDGE], *new[1:]), nodes, around))
+
+    def send(nodes: Nodes) -> Sender:
+        x = Sender(network, (messages[EDGE], *new[1:]), nodes, around)
         matrices, charges = new[x.pool]
         if not x.fit:
             matrices[x.places], charges[x.places] = x.copy(x.message.levels)
-            continue
+            return x
         curvature = x.fit.curvature(x.setting.symmetry.allows(x.message.charges))
         x.inverse = curvature.inverse(damping)
         step = x.inverse(x.fit.gradient())
         matrices[x.places] += x.uncentred(step * cut_down(step, x.fit.sizes, _LONGEST_STEP))
-        curvatures += [(x, curvature)] * (x.pool == EDGE)
+        if x.pool == EDGE:
+            curvatures[x] = curvature
+        return x
 
-    linear = Linear(network, messages, senders)
+    for stage in network.layout.by_message[: -1 if holds_edges else None]:
+        stages.append(network.layout.each(send, stage))
+    if holds_edges:
+        return new, around[EDGE].mean, 0.0
+
+    linear = Linear(network, messages, stages)
     total, _ = summed_series(
         lambda x: linear.coordinates(linear.step(linear.change(x))[EDGE]) / (1 + lag),
         linear.coordinates(new[EDGE].matrices - messages[EDGE].matrices),
@@ -99,7 +108,9 @@ def stepped(
         new, linear.step(total / (1 + lag)), around, strict=True
     ):
         matrices += leap * cut_down(leap, natural_sizes(matrices, setting.width()), _LONGEST_STEP)
-    moves = (y.distance(centred(total[x.places], None, x.setting.field)) for x, y in curvatures)
+    moves = (
+        y.distance(centred(total[x.places], None, x.setting.field)) for x, y in curvatures.items()
+    )
     return new, around[EDGE].mean, float(np.max([0.0, *map(np.max, moves)]))
 
 
