@@ -27,6 +27,8 @@ _PRECISION, FINE = 1e-4, 1e-9
 _KRYLOV_STEPS, _RESTARTS = 60, 20
 # The least share of a disturbance in a mode that counts, times the number of links.
 _VISIBLE = 1e-3
+# The distance at which the growth of a disturbance is read off, for each link.
+_DEPTH = 12
 
 
 def engine(network: Network) -> ModuleType:
@@ -46,6 +48,17 @@ def mirror_mean(network: Network, push: Push) -> Push:
     """Its part that keeps the cell Hermitian."""
     couplings = push.couplings + transposed(push.couplings[network.layout.links.reverse])
     return Push((push.hamiltonians + transposed(push.hamiltonians)) / 2, couplings / 2, push[2])
+
+
+def _blended(factors: Any, shares: Any, depth: int) -> Float[np.ndarray, " 2"]:
+    """The growth of the staggered part of a disturbance, and of the rest, after `depth` steps.
+
+    Where a cut falls between two like levels, their exchange is a mode that neither grows nor
+    decays. It splits the physical one in two, which this joins again.
+    """
+    sides = np.array([-factors, factors]).clip(0)
+    weights = shares * (sides / (sides.max(axis=1, initial=1e-100, keepdims=True))) ** depth
+    return [-1, 1] * np.vecdot(weights, sides) / (weights.sum(axis=1) + 1e-300)
 
 
 class Point:
@@ -195,7 +208,7 @@ class Point:
     def modes(
         self, shift: Means, moduli: Moduli, precision: float, leeway: float = 0.0
     ) -> Float[np.ndarray, " mode"]:
-        """The factors by which a `shift` of the edges' operators grows from one site to the next.
+        """The extreme factors by which a `shift` of the edges' operators grows from site to site.
 
         It keeps the charges up to `moduli`. The largest factor is found to `precision`, plus
         `leeway` times its distance from 1.
@@ -221,8 +234,9 @@ class Point:
                 return np.full(1, np.nan)
             values, vectors = np.linalg.eig(matrix[:-1])
             shares = abs(vectors[0] * np.linalg.pinv(vectors)[:, 0])
-            factors = values[shares > _VISIBLE / len(shift)].real
-            tops.append([factors.max(initial=0.0), factors.min(initial=0.0)])
+            is_visible = shares > _VISIBLE / len(shift)
+            factors = _blended(values[is_visible].real, shares[is_visible], _DEPTH * len(shift))
+            tops.append(factors)
             enough = precision + leeway * abs(abs(factors).max(initial=0.0) - 1)
             # The other end of the spectrum matters only for the density.
             ends = np.array(tops[-3:]) if mask is kept else abs(np.array(tops[-3:])).max(axis=1)

@@ -25,6 +25,9 @@ from ..network.message import (
 from .pair import Pair
 
 Form = Float[np.ndarray, "branch move move"]
+# The softest direction of a message that responds, relative to its stiffest. And the least share
+# of the metric that is left of a curvature.
+_RESPONSIVE, _SOFTEST = 1e-6, 0.6
 
 
 class Setting(NamedTuple):
@@ -56,11 +59,8 @@ class Fit:
     """A batch of messages beside their targets. Changes and slopes are of the centred forms."""
 
     def __init__(self, message: Message, target: Message, setting: Setting) -> None:
-        self.setting, self.charges, (mean, field, _, symmetry, heat, _) = (
-            setting,
-            message.charges,
-            setting,
-        )
+        self.setting, self.charges = setting, message.charges
+        mean, field, _, symmetry, heat, _ = setting
         self.matrices = centred(message.matrices, mean, field)
         image = setting.mirrored(centred(target.matrices, mean, field))
         sectors = symmetry.sectors(total_charges([message.charges, -target.charges]))
@@ -89,7 +89,7 @@ class Fit:
         density = np.asarray(own.density()).reshape(count, n, n, n, n)
         strength = 2 * self.setting.probe[:, matrix - 1] * (matrix > 0)
         contact = density[:, i[:, None], i, j[:, None], j] * (matrix[:, None] == matrix)
-        return own.mixed_response(entries) + strength[:, None] * contact
+        return own.susceptibility(entries, across=1) + strength[:, None] * contact
 
     def curvature(self, allowed: Bool[np.ndarray, "..."]) -> "Curvature":
         is_free = allowed.any(axis=0)
@@ -102,6 +102,19 @@ class Fit:
         metric = self._metric(entries) * scales[:, None] * scales[..., None]
         top = np.linalg.norm(metric, axis=(1, 2)) + 1e4 * self.setting.rounding
         return Curvature(entries, scales, metric, top)
+
+    def responding(self, allowed: Bool[np.ndarray, "..."]) -> "Inverse":
+        """The inverse of the whole curvature, of which the metric is the part at a perfect fit.
+
+        The metric alone is safer for a search, but would misplace a transition by 2%.
+        """
+        entries, scales, metric, top = self.curvature(allowed)
+        values, axes = np.linalg.eigh(metric)
+        axes = scales[..., None] * axes / np.sqrt(abs(values) + _RESPONSIVE * top[:, None])[:, None]
+        own, both = (x.susceptibility(entries, within=1) for x in (self.own, self.both))
+        values, turn = np.linalg.eigh(transposed(axes) @ (own - both) @ axes)
+        axes = axes @ turn / np.sqrt(np.maximum(abs(1 + values), _SOFTEST))[:, None]
+        return Inverse(entries, axes @ transposed(axes))
 
 
 class Curvature(NamedTuple):

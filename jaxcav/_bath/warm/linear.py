@@ -10,9 +10,6 @@ from ..network.message import Matrices, natural_sizes
 from ..network.network import Changes, Messages, Moduli, Network, Push, unchanged
 from .sender import Sender, settings
 
-# Relative to the stiffest direction of a message, the softest that responds.
-RESPONSIVE = 1e-6
-
 
 class Linear:
     """About the messages that the senders of the `stages` were built from."""
@@ -31,7 +28,7 @@ class Linear:
         def sender(nodes: Nodes) -> Sender:
             if (x := Sender(network, messages, nodes, around)).fit:
                 allowed = looser.symmetry(x.pool, x.places).allows(x.message.charges)
-                x.inverse = x.fit.curvature(allowed).inverse(RESPONSIVE)
+                x.inverse = x.fit.responding(allowed)
             return x
 
         return Linear(network, messages, [layout.each(sender, x) for x in layout.by_message])

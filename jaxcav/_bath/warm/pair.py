@@ -169,10 +169,15 @@ class Pair:
         mean = (found.diagonal(0, 2, 3) * self.weights[:, None, :occupied]).sum(axis=2)
         return found - mean[..., None, None] * np.eye(*found.shape[2:])
 
-    def mixed_response(
-        self, entries: Int[np.ndarray, " move"]
+    def susceptibility(
+        self, entries: Int[np.ndarray, " move"], across: float = 0.0, within: float = 0.0
     ) -> Float[np.ndarray, "branch move move"]:
-        """The Kubo sums between these entries of a branch and the same of its mirror image."""
-        flat = self._elements(entries).reshape(len(self.signs), len(entries), -1)
-        kernel = self.kernel * (self.signs[:, :, None] * self.signs[:, None, : self.occupied])
-        return np.array(flat * kernel.reshape(len(flat), 1, -1) @ transposed(flat))
+        """The Kubo sums of these entries of the first branch.
+
+        They are taken `within` that branch, and `across` to the same entries of its mirror image.
+        """
+        flat = self._elements(entries).reshape(len(self.levels), len(entries), -1)
+        signs = across and across * self.signs[:, :, None] * self.signs[:, None, : self.occupied]
+        return np.array(
+            flat * (self.kernel * (signs + within)).reshape(len(flat), 1, -1) @ transposed(flat)
+        )
