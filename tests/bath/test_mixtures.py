@@ -130,7 +130,7 @@ def test_one_site_does_not_pass_off_alternating_species_as_uniform():
     """Three levels have a false fixed point here, 0.02 below the true energy."""
     U = [[1, 1.14], [1.14, 1]]
     model = jc.BoseMixture(jc.Bethe(3), J=[0.1116, 0.0943], mu=[0.7605, 0.761], U=U, n_max=1)
-    with pytest.warns(jc.ConvergenceWarning, match="rival solution did not settle"):
+    with pytest.warns(jc.ConvergenceWarning, match="species alternate"):
         rough = jc.solve(model, jc.Bath(3), beta=COLD)
     assert rough.energy > jc.solve(model, jc.Bath(), beta=COLD).energy
 

@@ -92,7 +92,7 @@ def _round(
     network: Network, start: Messages, deflated: Any, most: int, leaps: bool, weak: float
 ) -> tuple[Messages, Means, float, int]:
     """Some sweeps in one basis, and where they end, with the residual and their number."""
-    layout, is_charged = network.layout, ~network.cell.space.is_neutral
+    layout = network.layout
     edges = [Schmidt.of(network, start, pool, 10 * PRECISE) for pool in layout.pools]
     turns, uses = [x.turn() for x in edges], [x.weights(lambda s: s) for x in edges]
     trusts = [x.weights(lambda s: s / (s + weak)) for x in edges]
@@ -117,10 +117,9 @@ def _round(
         least = min(float(np.linalg.norm(flattened(changes))), least)
         if deflated is not None:
             # This takes away the zero at the unstable solution, which would draw the extrapolation.
-            orders.append(np.bincount(deflated, abs(means) @ is_charged)[deflated])
-            factors = np.where(
-                deflated > 0, orders[0] / (orders[-1] + 1e-6 * orders[0] + 1e-300), 1.0
-            )
+            orders.append(np.bincount(deflated.ravel(), abs(means).ravel())[deflated])
+            factors = orders[0] / (orders[-1] + 1e-6 * orders[0] + 1e-300)
+            factors = np.where(deflated > 0, factors, 1.0).prod(axis=1)
             changes = [
                 x * factors[y, None, None, None]
                 for x, y in zip(changes, layout.owners, strict=False)
@@ -147,7 +146,7 @@ def _aim(network: Network) -> float:
 
 
 def rounds(
-    network: Network, messages: Messages, deflated: Int[np.ndarray, " site"] | None = None
+    network: Network, messages: Messages, deflated: Int[np.ndarray, "site operator"] | None = None
 ) -> Iterator[Progress]:
     """`deflated` labels the clusters that must have a condensate, from 1 on."""
     messages, steps, residuals = woken(network, messages), 0, [1.0]

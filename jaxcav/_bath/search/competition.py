@@ -30,7 +30,7 @@ _OTHER_PHASE = 0.02
 _LEVEL = 1e-6
 # Under a strong V, a fit can settle on states that the lattice does not visit. A site's density
 # then differs from its edge's by more than the first, or f from e - TS by more than the second.
-_DENSITY_GAP, _ENERGY_GAP = 0.15, 3e-3
+_DENSITY_GAP, _ENERGY_GAP = 0.15, 1e-2
 
 
 class Task(NamedTuple):
@@ -283,7 +283,8 @@ def climbed(
 
     `edges` are a start, in the ladders' unit, and serve where no phases compete.
     """
-    alive, settings, edges = found, found[0].task.settings, edges if len(found) == 1 else None
+    alive, first, edges = found, found[0], edges if len(found) == 1 else None
+    settings = first.task.settings
 
     def is_wanted(levels: int) -> bool:
         best, *others = alive
@@ -297,7 +298,10 @@ def climbed(
 
     for levels in settings.sizes(found[0].cell, is_wanted):
         for phase in alive:
-            phase.add(levels, edges)
+            is_by_exchange = phase.search.start.tilt is not None
+            if phase.rungs or not (is_by_exchange and first.search.is_clear(first.rung.phases)):
+                phase.add(levels, edges)
+        found, alive = ([x for x in y if x.rungs] for y in (found, alive))
         # Of two that are the same, the one with fewer sites is the cheaper.
         alive = sorted(alive, key=lambda x: x.cell.topology.n_sites)
         alive = [x for k, x in enumerate(alive) if not any(map(x.repeats, alive[:k]))]

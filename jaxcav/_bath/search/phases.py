@@ -91,7 +91,11 @@ class Search:
     def _faint(self, found: Progress) -> Chosen:
         typical = np.exp(self.clusters.mean(np.log(abs(found.means) + 1e-12)))
         is_faint = (self._share(found) < _KEPT) | (typical < _CLEAR) | self.may_jump
-        return self.may_break & (self.clusters.loops > 0) & is_faint
+        return self.may_break & (self.clusters.loops > 0) & (is_faint | (self.clusters.loops == 1))
+
+    def is_clear(self, phases: Phases) -> bool:
+        """Whether a condensate is so large that no insulator can be near."""
+        return bool(phases.best.converged and (phases.is_ordered & ~self._faint(phases.best)).any())
 
     def _seed(self, network: Network, is_broken: Chosen) -> Messages:
         means, levels = self._means(is_broken), network.layout.levels
@@ -241,7 +245,8 @@ class Search:
     def _labels(self, chosen: Chosen) -> Any:
         """Of the chosen clusters that can order, from 1 on."""
         chosen = chosen & (self.clusters.loops > 1)
-        return ((1 + self.clusters.labels) * chosen).max(axis=1) if chosen.any() else None
+        labels = 1 + self.clusters.labels + len(chosen) * np.arange(chosen.shape[1])
+        return labels * chosen if chosen.any() else None
 
     def _first(self, levels: int, edges: Message | None) -> Progress:
         """With the condensate of mean field, until all of it is faint."""
@@ -261,5 +266,5 @@ class Search:
             levels,
             self.may_break,
             earlier,
-            gives_up=lambda x: (self._faint(x) == self.may_break).all(),
+            gives_up=lambda x: x.residual < _CLEAR and (self._faint(x) == self.may_break).all(),
         )
