@@ -14,21 +14,20 @@ from jaxtyping import Bool, Float
 from .._thermal.cell import Slopes
 from .ground import linear as ground_linear
 from .ground import sweep as ground
-from .network.krylov import arnoldi, summed_series
+from .network.krylov import extreme_modes, summed_series
 from .network.layout import EDGE, SITE, Nodes
 from .network.message import BROKEN, Means, identity, is_awake, transposed
 from .network.network import Changes, Messages, Moduli, Network, Push, moved, unchanged
 from .warm import linear as warm_linear
 from .warm import sweep as warm
+from .warm.sender import star_of
 
 # Of the linear systems: for values, and for the derivatives that are taken by differences.
 _PRECISION, FINE = 1e-4, 1e-9
 # The steps of a Krylov space, and how often it is built afresh.
 _KRYLOV_STEPS, _RESTARTS = 60, 20
-# The least share of a disturbance in a mode that counts, times the number of links.
-_VISIBLE = 1e-3
-# The distance at which the growth of a disturbance is read off, for each link.
-_DEPTH = 12
+# The most by which a mode's factor is corrected.
+_NEAR = 0.1
 
 
 def engine(network: Network) -> ModuleType:
@@ -48,17 +47,6 @@ def mirror_mean(network: Network, push: Push) -> Push:
     """Its part that keeps the cell Hermitian."""
     couplings = push.couplings + transposed(push.couplings[network.layout.links.reverse])
     return Push((push.hamiltonians + transposed(push.hamiltonians)) / 2, couplings / 2, push[2])
-
-
-def _blended(factors: Any, shares: Any, depth: int) -> Float[np.ndarray, " 2"]:
-    """The growth of the staggered part of a disturbance, and of the rest, after `depth` steps.
-
-    Where a cut falls between two like levels, their exchange is a mode that neither grows nor
-    decays. It splits the physical one in two, which this joins again.
-    """
-    sides = np.array([-factors, factors]).clip(0)
-    weights = shares * (sides / (sides.max(axis=1, initial=1e-100, keepdims=True))) ** depth
-    return [-1, 1] * np.vecdot(weights, sides) / (weights.sum(axis=1) + 1e-300)
 
 
 class Point:
@@ -207,7 +195,7 @@ class Point:
 
     def modes(
         self, shift: Means, moduli: Moduli, precision: float, leeway: float = 0.0
-    ) -> Float[np.ndarray, " mode"]:
+    ) -> Float[np.ndarray, " 2"]:
         """The extreme factors by which a `shift` of the edges' operators grows from site to site.
 
         It keeps the charges up to `moduli`. The largest factor is found to `precision`, plus
@@ -225,21 +213,30 @@ class Point:
         def sweep(x: Any) -> Any:
             return linear.coordinates(mask * linear.step(linear.change(x))[EDGE])
 
-        tops, factors = [], np.zeros(1)
         # What the shift does to the next site has more of the leading mode than the shift itself.
         if not np.linalg.norm(first := sweep(linear.coordinates(start))) > 0:
-            return factors
-        for _, matrix in arnoldi(sweep, first, 2 * _KRYLOV_STEPS):
-            if not np.isfinite(matrix).all():
-                return np.full(1, np.nan)
-            values, vectors = np.linalg.eig(matrix[:-1])
-            shares = abs(vectors[0] * np.linalg.pinv(vectors)[:, 0])
-            is_visible = shares > _VISIBLE / len(shift)
-            factors = _blended(values[is_visible].real, shares[is_visible], _DEPTH * len(shift))
-            tops.append(factors)
-            enough = precision + leeway * abs(abs(factors).max(initial=0.0) - 1)
-            # The other end of the spectrum matters only for the density.
-            ends = np.array(tops[-3:]) if mask is kept else abs(np.array(tops[-3:])).max(axis=1)
-            if len(ends) == 3 and np.ptp(ends, axis=0).max() < enough:
-                break
+            return np.zeros(2)
+        factors, vectors = extreme_modes(sweep, first, len(shift), precision, leeway, mask is kept)
+        for side in np.flatnonzero(abs(factors) > abs(factors).max() / 2):
+            if not self.network.layout.cold:
+                change = linear.change(vectors[side])
+                changes = [change, *linear.step(change)[1:]]
+                found = Point(self.network.keeping(moduli), self.messages)._quotient(changes)
+                factors[side] = found if abs(found / factors[side] - 1) < _NEAR else factors[side]
         return factors
+
+    def _quotient(self, changes: Changes) -> float:
+        """Rayleigh's for a mode, from the curvature of F. It feels the compression at second order."""
+        network, step = self.network, 1e-4 / abs(changes[EDGE]).max()
+        above, below = (
+            Point(network, moved(self.messages, changes, x))._tally[2] for x in (step, -step)
+        )
+        curvature = sum(map(np.vdot, changes, map(np.subtract, above, below))) / (2 * step)
+        edges = network.edges(EDGE)
+        own, partner = network.gather_changes(self.messages, edges, changes, None)
+        across = star_of(network, network.gather(self.messages, edges), edges).response(
+            partner, True
+        )
+        return 1 + curvature / (
+            network.layout.links.copies @ (own * across).sum(axis=(1, 2, 3)) + 1e-300
+        )

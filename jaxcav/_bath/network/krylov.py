@@ -9,7 +9,10 @@ from jaxtyping import Float
 
 Vector = Float[np.ndarray, " entry"]
 Linear = Callable[[Vector], Vector]
-_MEMORY = 8
+_MEMORY, _MOST_STEPS = 8, 120
+# For each link: the least share of a disturbance in a mode that counts, over their number, and the
+# steps after which its growth is read off.
+_VISIBLE, _DEPTH = 1e-3, 12
 
 
 def arnoldi(
@@ -51,6 +54,31 @@ def summed_series(
                 break
         total = total + shares @ basis  # pyright: ignore[reportPossiblyUnboundVariable]
     return total, residual / (size + 1e-300)
+
+
+def extreme_modes(
+    sweep: Linear, start: Vector, links: int, precision: float, leeway: float, needs_both: bool
+) -> tuple[Float[np.ndarray, " 2"], Float[np.ndarray, "2 entry"]]:
+    """The factors by which the staggered part of `start` grows and the rest does, and their modes.
+
+    Where a cut falls between two like levels, their exchange is a mode that neither grows nor
+    decays. It splits the physical one in two, which a finite depth joins again.
+    """
+    history = []
+    for basis, matrix in arnoldi(sweep, start, _MOST_STEPS):  # noqa: B007
+        if not np.isfinite(matrix).all():
+            return np.full(2, np.nan), np.array([start, start])
+        values, vectors = np.linalg.eig(matrix[:-1])
+        shares = abs(vectors[0] * np.linalg.pinv(vectors)[:, 0])
+        sides = np.outer([-1, 1], values.real * (shares > _VISIBLE / links)).clip(0)
+        weights = shares * (sides / (sides.max(axis=1)[:, None] + 1e-300)) ** (_DEPTH * links)
+        history.append(found := np.vecdot(weights, sides) / (weights.sum(axis=1) + 1e-300))
+        ends = np.array(history[-3:]) if needs_both else np.max(history[-3:], axis=1)
+        if len(ends) == 3 and np.ptp(ends, axis=0).max() < precision + leeway * abs(
+            found.max() - 1
+        ):
+            break
+    return [-1, 1] * found, vectors.T[weights.argmax(axis=1)].real @ basis  # pyright: ignore[reportPossiblyUnboundVariable]
 
 
 def mixed(
