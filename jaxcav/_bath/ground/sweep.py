@@ -5,14 +5,23 @@ renormalisation group.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..network.krylov import mixed
 from ..network.layout import BLOCK, EDGE, SITE
-from ..network.message import Means, Message, is_awake, natural_sizes, padded, shifted, transposed
+from ..network.message import (
+    Means,
+    Message,
+    centred,
+    is_awake,
+    natural_sizes,
+    padded,
+    shifted,
+    transposed,
+)
 from ..network.network import Messages, Network, Progress, flattened, shaped_like
 from .schmidt import PRECISE, ROUGH, Schmidt, cut_of, ground_of, in_own_levels, polar, stars_of
 from .schmidt import edge_means as edge_means
@@ -21,11 +30,29 @@ from .stars import Cut
 from .widening import widened
 
 SEED_LEVELS = 1
-# Far from the fixed point, a level with a smaller Schmidt value follows by plain iteration.
-_WEAK = 1e-3
 # The residual that is no failure, where nearly degenerate states keep the fixed point out of reach.
 _ACCEPTED = 1e-5
-_PLAIN_SWEEPS, _MOST_SWEEPS, _MOST_ROUNDS, _LONGEST_STEP = 2, 40, 16, 0.2
+_MOST_ROUNDS, _LONGEST_STEP = 16, 0.2
+
+
+class Pace(NamedTuple):
+    """Of a round: its most `steps`, the `sweeps` in each, and the `memory` of their mixing.
+
+    Attributes:
+        weak: The Schmidt value below which a level follows by plain iteration.
+        fall: The share of the residual at which it ends.
+    """
+
+    steps: int
+    sweeps: int
+    memory: int
+    weak: float
+    fall: float = 0.0
+
+
+# Beside a transition mixing multiplies every error by thousands. If that fails, only the condensate
+# is extrapolated, once the errors have decayed.
+_PLAIN, _BOLD, _WARY = Pace(1, 2, 0, 1.0), Pace(40, 1, 8, 1e-3), Pace(10, 6, 2, 0.1, 1e-2)
 
 
 def _swept(
@@ -89,13 +116,13 @@ def _inconsistency(network: Network, messages: Messages) -> float:
 
 
 def _round(
-    network: Network, start: Messages, deflated: Any, most: int, leaps: bool, weak: float
+    network: Network, start: Messages, deflated: Any, pace: Pace, last: float
 ) -> tuple[Messages, Means, float, int]:
     """Some sweeps in one basis, and where they end, with the residual and their number."""
     layout = network.layout
     edges = [Schmidt.of(network, start, pool, 10 * PRECISE) for pool in layout.pools]
     turns, uses = [x.turn() for x in edges], [x.weights(lambda s: s) for x in edges]
-    trusts = [x.weights(lambda s: s / (s + weak)) for x in edges]
+    trusts = [x.weights(lambda s: s / (s + pace.weak)) for x in edges]
     sizes = [natural_sizes(x.matrices, network.strongest[k] + 1e-9) for k, x in enumerate(start)]
     states, orders, means, least = [None] * len(layout.by_node), [], np.zeros(0), 1e-2
 
@@ -107,9 +134,11 @@ def _round(
     def sweep(point: Any) -> tuple:
         nonlocal means, least
         # Near a transition the extrapolation multiplies every error by thousands.
-        old, share = at(point), 1e-2 if layout.links.is_finite else 1e-5
+        share = 1e-2 if layout.links.is_finite else 1e-5
         precision = share * least / np.sqrt(len(layout.links))
-        new, means = _swept(network, old, turns, states, max(precision, 1e-2 * PRECISE))
+        old = new = at(point)
+        for _ in range(pace.sweeps):
+            new, means = _swept(network, new, turns, states, max(precision, 1e-2 * PRECISE))
         # A matrix element counts as much as the ground state uses its two levels.
         changes = [
             x @ (y.matrices - z.matrices) @ x for x, y, z in zip(uses, new, old, strict=True)
@@ -127,18 +156,22 @@ def _round(
         return flattened(x.matrices for x in new), flattened(changes)
 
     def limited(leap: Any) -> Any:
-        # Extrapolated noise could turn a weak level into a false ground state.
-        parts = (x @ y @ x for x, y in zip(trusts, shaped_like(leap, sizes), strict=True))
-        return leaps * flattened(
-            x / np.maximum(abs(x / size).max(axis=(1, 2, 3), keepdims=True) / _LONGEST_STEP, 1.0)
-            for x, size in zip(parts, sizes, strict=True)
-        )
+        # Extrapolated noise could turn a weak level into a false ground state. So it only keeps
+        # its balance with the partner's mean.
+        parts = shaped_like(leap, sizes)
+        for pool, (x, trust, use) in enumerate(zip(parts, trusts, uses, strict=True)):
+            field = network.fields(pool, (use @ use * x[:, 1:]).sum(axis=(2, 3)))
+            balance = start[pool].matrices - centred(start[pool].matrices, None, field)
+            x[...] = trust @ (x - balance) @ trust + balance
+            x /= np.maximum(
+                abs(x / sizes[pool]).max(axis=(1, 2, 3), keepdims=True) / _LONGEST_STEP, 1
+            )
+        return flattened(parts)
 
-    sweeps = enumerate(mixed(sweep, limited, flattened(x.matrices for x in start)), 1)
-    steps, (image, residual) = next(
-        x for x in sweeps if x[0] == most or not x[1][1] > _aim(network)
-    )
-    return at(image), means[layout.links.source], residual, steps
+    aim = max(_aim(network), pace.fall * last)
+    steps = enumerate(mixed(sweep, limited, flattened(x.matrices for x in start), pace.memory), 1)
+    count, (image, residual) = next(x for x in steps if x[0] == pace.steps or not x[1][1] > aim)
+    return at(image), means[layout.links.source], residual, count * pace.sweeps
 
 
 def _aim(network: Network) -> float:
@@ -151,23 +184,25 @@ def rounds(
     """`deflated` labels the clusters that must have a condensate, from 1 on."""
     messages, steps, residuals = woken(network, messages), 0, [1.0]
     for count in range(_MOST_ROUNDS):
-        is_plain = count == 0 and not _can_oscillate(network)
-        most, weak = _PLAIN_SWEEPS if is_plain else _MOST_SWEEPS, min(_WEAK, 100 * residuals[-1])
-        messages, means, residual, more = _round(
-            network, messages, deflated, most, not is_plain, weak
+        last = residuals[-1]
+        pace = (
+            _BOLD._replace(weak=min(_BOLD.weak, 100 * last))
+            if count or _can_oscillate(network)
+            else _PLAIN
         )
-        messages, steps, residuals = (
-            in_own_levels(network, messages),
-            steps + more,
-            [*residuals, residual],
-        )
+        found = _round(network, messages, deflated, pace, last)
+        if deflated is not None and count and not found[2] < last:
+            steps, found = steps + found[3], _round(network, messages, deflated, _WARY, last)
+        messages, means, residual, more = found
+        messages, steps = in_own_levels(network, messages), steps + more
+        residuals.append(residual)
         # Nothing more is to be had once three rounds have not halved the residual.
         is_stuck = count > 3 and not min(residuals[-3:]) < min(residuals[:-3]) / 2
         is_done = residual <= _aim(network) or count + 1 == _MOST_ROUNDS or np.isnan(residual)
-        is_done = is_done or (is_stuck and not _ACCEPTED < residual < _WEAK)
+        is_done = is_done or (is_stuck and not _ACCEPTED < residual < _BOLD.weak)
         if is_done and _can_oscillate(network):  # a bath of both halves of a checkerboard is none
             gap = _inconsistency(network, messages)
-            residual = gap if gap > _WEAK else residual
+            residual = gap if gap > _BOLD.weak else residual
         yield Progress(network, messages, means, residual, steps, is_done and residual <= _ACCEPTED)
         if is_done:
             return

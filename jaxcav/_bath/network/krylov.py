@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 Vector = Float[np.ndarray, " entry"]
 Linear = Callable[[Vector], Vector]
-_MEMORY, _MOST_STEPS = 8, 120
+_MOST_STEPS = 120
 # For each link: the least share of a disturbance in a mode that counts, over their number, and the
 # steps after which its growth is read off.
 _VISIBLE, _DEPTH = 1e-3, 12
@@ -82,14 +82,14 @@ def extreme_modes(
 
 
 def mixed(
-    sweep: Callable[[Vector], tuple[Vector, Vector]], limited: Linear, point: Vector
+    sweep: Callable[[Vector], tuple[Vector, Vector]], limited: Linear, point: Vector, memory: int
 ) -> Iterator[tuple[Vector, float]]:
     """Images on their way to a fixed point, with their residuals.
 
     `sweep` gives the image of a point, and its distance from the point in coordinates whose length
     is the residual. `limited` cuts an extrapolation down to a size that can be trusted.
     """
-    history = collections.deque(maxlen=_MEMORY + 1)
+    history = collections.deque(maxlen=memory + 1)
     while True:
         image, mismatch = sweep(point)
         history.append((image, mismatch))
