@@ -53,6 +53,7 @@ from .search.cost import MOST_STATES
 from .search.ladder import Settings
 from .solver import Solver, cell_for, observed, unless_frozen
 from .state import BathAnsatz, GraphBaths
+from .verdicts import long_correlations
 from .warm.sweep import SEED_LEVELS
 from .whole_star import pure
 from .whole_star.star import Star
@@ -247,13 +248,17 @@ class Bath(Method):
         uniform = self._uniform(solution)
         rho, tail = uniform.density_matrix(farthest), uniform.condensate()
         is_false = solution.order_parameter.value == 0 < tail and rho[-1] < 1.1 * tail
-        return exact(rho), [_resolved(not is_false or farthest == 1, solution)]
+        return exact(rho), [
+            long_correlations(not is_false or farthest == 1, solution.model, solution.beta)
+        ]
 
     def _decay(self, solution: Solution, key: Any) -> tuple[Estimate, list[Check]]:
         if solution.state.levels == 1:
             return exact(0.0), []
         if self._uniform(solution).condensate() > 0 == solution.order_parameter.value:
-            return exact(1.0), [_resolved(np.isinf(solution.beta), solution)]
+            return exact(1.0), [
+                long_correlations(np.isinf(solution.beta), solution.model, solution.beta)
+            ]
         return super()._decay(solution, key)
 
 
@@ -287,13 +292,3 @@ def _without_search(request: Request) -> Symmetric | None:
     else:
         return None
     return MeanField()._stability(request, "superfluid")._replace(stability=exact(value))
-
-
-def _resolved(passed: Any, found: Solution) -> Check:
-    return Check(
-        passed,
-        lambda: (
-            "These levels cannot follow the chain's correlations this far, and hold them constant. "
-            + remedy(found.model, found.beta, "Raise levels", methods=("Population",))
-        ),
-    )

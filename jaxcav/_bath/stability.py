@@ -101,6 +101,8 @@ def _of_condensate(found: list[Ladder], settings: Settings, model: Model, beta: 
         rung = phase.measured(phase.search.solved(first.levels))
         if rung.converged and rung.phases.is_ordered.any():
             return best._replace(stability=exact(np.inf), checks=[])
+    if np.isfinite(beta) and phase.search.clusters.loops.max() < 2:
+        best.checks.append(verdicts.long_correlations(best.stability.value < 1, model, beta))
     return best
 
 

@@ -20,6 +20,8 @@ from .search.ladder import ACCEPTED, Settings, Values
 _UNSTABLE, _CLEARLY_STABLE = 1.02, 0.7
 # The least difference in a density that tells two sublattices apart.
 _STAGGERED = 1e-3
+# Of E - TS - F where no order cuts correlations off: beyond it the density is a percent off.
+_ROUGH = 5e-4
 
 
 def as_estimates(values: Values) -> Estimates:
@@ -73,6 +75,16 @@ def _converging(best: Ladder, model: Model, beta: Any) -> Check:
             "Several ground states have the same energy and different densities, and this is one "
             "of them. Make mu differ a little between the sites or species, or pass a finite beta."
         )
+    )
+
+
+def long_correlations(passed: Any, model: Model, beta: Any) -> Check:
+    return Check(
+        passed,
+        lambda: (
+            "Correlations along this chain or tree are too long for these levels. "
+            + remedy(model, beta, "Raise levels", "lower beta", methods=("Population",))
+        ),
     )
 
 
@@ -163,4 +175,10 @@ def on_phases(model: Model, cell: Cell, found: list[Ladder]) -> tuple[list[Check
     checks.append(all_settled(found))
     if best.task.settings.levels is None:
         checks += [_converging(best, model, beta), _decided(found)]
+    elif (
+        np.isfinite(beta)
+        and len(cell.space.operators) == 1
+        and best.search.clusters.loops.max() < 2
+    ):
+        checks.append(long_correlations(best.excess() < _ROUGH * best.units["energy"], model, beta))
     return checks, report

@@ -53,11 +53,11 @@ class Clusters:
                 found.append(np.outer(labels == label, np.arange(chosen.shape[1]) == operator))
         return found
 
-    def moduli(self, is_broken: Chosen, most: Any, is_short: bool) -> Moduli:
+    def moduli(self, is_broken: Chosen, most: Any, is_short: Any) -> Moduli:
         """Up to `most`. If the levels are short, one may have to serve as particle and as hole."""
         space = self.cell.space
-        kept = np.gcd(np.gcd(space.moduli, most), PARITY * is_short)
-        moduli = np.tile(np.where(kept, kept, NUMBER), (len(is_broken), 1))
+        kept = np.gcd(np.gcd(space.moduli, most), PARITY * np.resize(is_short, (len(is_broken), 1)))
+        moduli = np.where(kept, kept, NUMBER)
         for charge, carriers in enumerate(space.operator_charges.T != 0):
             labels = self._joined_by(carriers)[0]
             moduli[np.isin(labels, labels[is_broken[:, carriers].any(axis=1)]), charge] = BROKEN

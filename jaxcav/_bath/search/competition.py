@@ -188,14 +188,17 @@ class Ladder:
             name: np.array([x, *(y.values[name] for y in self.rungs)]) for name, x in first.items()
         }
 
+    def excess(self) -> float:
+        """What the compression leaves of E - TS - F, per site."""
+        slopes = self.rung.slopes
+        return abs(self.cell.in_units_of(1 / self.unit).excess(slopes)) / len(slopes.on_site)
+
     def truncation(self) -> Values:
         if self.rung.phases.best.network.layout.is_exact:
             return {name: 0 * x for name, x in self.rung.values.items()}
         found = {name: ladder.truncation(x, True)[()] for name, x in self.history().items()}
-        # Rungs can agree by chance. What is left of E - TS - F is a second measure.
-        slopes = self.rung.slopes
-        excess = abs(self.cell.in_units_of(1 / self.unit).excess(slopes)) / len(slopes.on_site)
-        return found | {k: np.maximum(x, excess) for k, x in found.items() if "energy" in k}
+        # Rungs can agree by chance, so there is a second measure.
+        return found | {k: np.maximum(x, self.excess()) for k, x in found.items() if "energy" in k}
 
     def roughness(self) -> float:
         """On a graph, the density's is the mean over the sites."""

@@ -76,8 +76,16 @@ class Search:
         can_order = (self.clusters.loops > 0) | bool(cell.temperature.is_zero)
         return (self._bound > 0) & can_order & ~cell.space.is_neutral
 
+    @functools.cached_property
+    def _is_cold_chain(self) -> Chosen:
+        """It never orders, but a bath without symmetry may have the lower energy."""
+        return (self.clusters.loops == 1) & bool(self.start.cell.temperature.is_zero)
+
     def network(self, levels: int, is_broken: Chosen) -> Network:
-        is_short = bool(self.start.cell.temperature.is_zero) or levels < SEED_LEVELS
+        """Where no order can cut them off, correlations outgrow any levels of definite charge."""
+        cell = self.start.cell
+        is_short = ((self.clusters.loops < 2) & ~cell.space.is_neutral).any(axis=1)
+        is_short |= bool(cell.temperature.is_zero) or levels < SEED_LEVELS
         moduli = self.clusters.moduli(is_broken, self.start.moduli, is_short)
         return Network.of(self.start.cell, levels, moduli)
 
@@ -91,7 +99,8 @@ class Search:
     def _faint(self, found: Progress) -> Chosen:
         typical = np.exp(self.clusters.mean(np.log(abs(found.means) + 1e-12)))
         is_faint = (self._share(found) < _KEPT) | (typical < _CLEAR) | self.may_jump
-        return self.may_break & (self.clusters.loops > 0) & (is_faint | (self.clusters.loops == 1))
+        is_faint = np.where(self.clusters.loops == 1, self._share(found) < _NONE[False], is_faint)
+        return self.may_break & (self.clusters.loops > 0) & (is_faint | self._is_cold_chain)
 
     def is_clear(self, phases: Phases) -> bool:
         """Whether a condensate is so large that no insulator can be near."""
@@ -192,14 +201,13 @@ class Search:
             return self._phases(ordered, may)
 
         rest, earlier = may & ~faint, symmetric and symmetric.messages
-        if not earlier and cold and ordered.network.layout.links.is_finite:
+        if not earlier and self._needs_sorting(faint):
             earlier = seeds.with_parities(self.network(levels, rest), ordered.messages)
         symmetric = self.settled(levels, rest, earlier)
-        is_chain, rates = self.clusters.loops == 1, np.where(faint, np.inf, 0)
+        is_chain, rates = self._is_cold_chain, np.where(faint, np.inf, 0)
         if symmetric.converged:
-            rates = self.growth(symmetric, faint & ~is_chain, 1e-6, _LEEWAY)
+            rates = self.growth(symmetric, faint & (self.clusters.loops > 1), 1e-6, _LEEWAY)
         is_unstable = ~(rates <= 1)
-        # A chain never orders, but a bath without symmetry may describe it better.
         competes = faint & ~is_unstable & (is_chain | self.may_jump)
         is_close = bool((abs(rates - 1) < _LEEWAY).any() or competes.any())
         stable = self._phases(symmetric, rest, ordered if is_close else None)
@@ -236,11 +244,17 @@ class Search:
         return phases
 
     def symmetric_start(self, levels: int) -> Messages | None:
-        """At T = 0 a graph finds where its charge lies by a condensate. Others need no start."""
-        cell, none = self.start.cell, np.zeros(self.may_break.shape, bool)
-        if not (cell.temperature.is_zero and cell.topology.is_finite and self.may_break.any()):
+        """Where the search without symmetry is what sorts the levels."""
+        none = np.zeros(self.may_break.shape, bool)
+        if not self._needs_sorting(self.may_break):
             return None
         return seeds.with_parities(self.network(levels, none), self._first(levels, None).messages)
+
+    def _needs_sorting(self, chosen: Chosen) -> bool:
+        """A cold graph finds where its charge lies by a condensate, and a warm chain its levels."""
+        if (cell := self.start.cell).temperature.is_zero:
+            return cell.topology.is_finite and bool(chosen.any())
+        return self.clusters.loops[chosen].max(initial=0) == 1
 
     def _labels(self, chosen: Chosen) -> Any:
         """Of the chosen clusters that can order, from 1 on."""
