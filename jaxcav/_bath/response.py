@@ -226,7 +226,7 @@ class Point:
         return factors
 
     def _quotient(self, changes: Changes) -> float:
-        """Rayleigh's for a mode, from the curvature of F. It feels the compression at second order."""
+        """Rayleigh's, from the curvature of F, which feels the compression at second order."""
         network, step = self.network, 1e-4 / abs(changes[EDGE]).max()
         above, below = (
             Point(network, moved(self.messages, changes, x))._tally[2] for x in (step, -step)

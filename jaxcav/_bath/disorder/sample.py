@@ -134,7 +134,7 @@ class Sample(NamedTuple):
         return found | {"distribution": Distribution(*sites)}
 
     def climb(self) -> tuple[Values, float]:
-        """One graph goes a rung ahead. The others follow while that moves it by more than their noise.
+        """One graph goes a rung ahead. The others follow while that moves it beyond their noise.
 
         Returns the last of these moves for each observable, and the roughness that they make.
         """

@@ -32,7 +32,7 @@ from .widening import widened
 SEED_LEVELS = 1
 # The residual that is no failure, where nearly degenerate states keep the fixed point out of reach.
 _ACCEPTED = 1e-5
-_MOST_ROUNDS, _LONGEST_STEP = 16, 0.2
+_MOST_ROUNDS, _PATIENCE, _LONGEST_STEP = 16, 4, 0.2
 
 
 class Pace(NamedTuple):
@@ -41,6 +41,7 @@ class Pace(NamedTuple):
     Attributes:
         weak: The Schmidt value below which a level follows by plain iteration.
         fall: The share of the residual at which it ends.
+        patience: As in `mixed`.
     """
 
     steps: int
@@ -48,6 +49,7 @@ class Pace(NamedTuple):
     memory: int
     weak: float
     fall: float = 0.0
+    patience: int = 0
 
 
 # Beside a transition mixing multiplies every error by thousands. If that fails, only the condensate
@@ -169,7 +171,9 @@ def _round(
         return flattened(parts)
 
     aim = max(_aim(network), pace.fall * last)
-    steps = enumerate(mixed(sweep, limited, flattened(x.matrices for x in start), pace.memory), 1)
+    steps = enumerate(
+        mixed(sweep, limited, flattened(x.matrices for x in start), pace.memory, pace.patience), 1
+    )
     count, (image, residual) = next(x for x in steps if x[0] == pace.steps or not x[1][1] > aim)
     return at(image), means[layout.links.source], residual, count * pace.sweeps
 
@@ -185,11 +189,10 @@ def rounds(
     messages, steps, residuals = woken(network, messages), 0, [1.0]
     for count in range(_MOST_ROUNDS):
         last = residuals[-1]
-        pace = (
-            _BOLD._replace(weak=min(_BOLD.weak, 100 * last))
-            if count or _can_oscillate(network)
-            else _PLAIN
-        )
+        pace = _BOLD._replace(weak=min(_BOLD.weak, 100 * last))
+        if count < 2 and not _can_oscillate(network):
+            # Sweeps leave a fixed point that keeps the wrong level. Mixing would settle on it.
+            pace = pace._replace(patience=_PATIENCE) if count else _PLAIN
         found = _round(network, messages, deflated, pace, last)
         if deflated is not None and count and not found[2] < last:
             steps, found = steps + found[3], _round(network, messages, deflated, _WARY, last)

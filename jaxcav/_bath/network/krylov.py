@@ -82,18 +82,28 @@ def extreme_modes(
 
 
 def mixed(
-    sweep: Callable[[Vector], tuple[Vector, Vector]], limited: Linear, point: Vector, memory: int
+    sweep: Callable[[Vector], tuple[Vector, Vector]],
+    limited: Linear,
+    point: Vector,
+    memory: int,
+    patience: int,
 ) -> Iterator[tuple[Vector, float]]:
     """Images on their way to a fixed point, with their residuals.
 
     `sweep` gives the image of a point, and its distance from the point in coordinates whose length
-    is the residual. `limited` cuts an extrapolation down to a size that can be trusted.
+    is the residual. `limited` cuts an extrapolation down to a size that can be trusted. The first
+    waits until the residual has fallen so many times in a row as `patience` says.
     """
-    history = collections.deque(maxlen=memory + 1)
+    history, residuals = collections.deque(maxlen=memory + 1), []
     while True:
         image, mismatch = sweep(point)
         history.append((image, mismatch))
-        yield image, float(np.linalg.norm(mismatch))
+        residuals.append(float(np.linalg.norm(mismatch)))
+        yield image, residuals[-1]
+        if patience:
+            falls = np.sum(np.diff(residuals[-patience - 1 :]) < 0)
+            point, patience = image, patience * (falls < patience and len(residuals) < 4 * patience)
+            continue
         images, mismatches = (np.diff(x, axis=0) for x in zip(*history, strict=True))
         scale = 1 / (np.linalg.norm(mismatches, axis=1) + 1e-150)
         scaled = mismatches * scale[:, None]

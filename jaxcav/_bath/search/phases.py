@@ -76,11 +76,6 @@ class Search:
         can_order = (self.clusters.loops > 0) | bool(cell.temperature.is_zero)
         return (self._bound > 0) & can_order & ~cell.space.is_neutral
 
-    @functools.cached_property
-    def _is_cold_chain(self) -> Chosen:
-        """It never orders, but a bath without symmetry may have the lower energy."""
-        return (self.clusters.loops == 1) & bool(self.start.cell.temperature.is_zero)
-
     def network(self, levels: int, is_broken: Chosen) -> Network:
         """Where no order can cut them off, correlations outgrow any levels of definite charge."""
         cell = self.start.cell
@@ -99,8 +94,10 @@ class Search:
     def _faint(self, found: Progress) -> Chosen:
         typical = np.exp(self.clusters.mean(np.log(abs(found.means) + 1e-12)))
         is_faint = (self._share(found) < _KEPT) | (typical < _CLEAR) | self.may_jump
-        is_faint = np.where(self.clusters.loops == 1, self._share(found) < _NONE[False], is_faint)
-        return self.may_break & (self.clusters.loops > 0) & (is_faint | self._is_cold_chain)
+        # A chain never orders, and a warm one's bath keeps no mean that does not serve it.
+        is_warm_chain = (self.clusters.loops == 1) & (not found.network.layout.cold)
+        is_faint = np.where(is_warm_chain, self._share(found) < _NONE[False], is_faint)
+        return self.may_break & (self.clusters.loops > 0) & is_faint
 
     def is_clear(self, phases: Phases) -> bool:
         """Whether a condensate is so large that no insulator can be near."""
@@ -204,10 +201,11 @@ class Search:
         if not earlier and self._needs_sorting(faint):
             earlier = seeds.with_parities(self.network(levels, rest), ordered.messages)
         symmetric = self.settled(levels, rest, earlier)
-        is_chain, rates = self._is_cold_chain, np.where(faint, np.inf, 0)
+        is_chain, rates = (self.clusters.loops == 1) & cold, np.where(faint, np.inf, 0)
         if symmetric.converged:
             rates = self.growth(symmetric, faint & (self.clusters.loops > 1), 1e-6, _LEEWAY)
         is_unstable = ~(rates <= 1)
+        # At T = 0 a chain's bath without symmetry may have the lower energy.
         competes = faint & ~is_unstable & (is_chain | self.may_jump)
         is_close = bool((abs(rates - 1) < _LEEWAY).any() or competes.any())
         stable = self._phases(symmetric, rest, ordered if is_close else None)

@@ -126,11 +126,13 @@ def rounds(network: Network, messages: Messages, deflated: Any = None) -> Iterat
             messages = stepped(network, messages, _DAMPING, _FINER)[0]
         messages, count = widened(network, messages), count + 1
 
-    tolerance = _TOLERANCE * fineness + np.sqrt(network.rounding)
+    tolerance, moved = _TOLERANCE * fineness + np.sqrt(network.rounding), np.inf
     for step in range(_MOST_STEPS):
         damping = _DAMPING * max(_FINER**step, 0.1 * fineness) * 1.5 ** max(step - _PATIENCE, 0)
+        before = moved
         messages, means, moved = stepped(network, messages, damping, _FINER ** (step + 1))
-        is_done = step + 1 >= _FEWEST_STEPS and moved < tolerance
+        # One short step may only be passing a saddle.
+        is_done = step + 1 >= _FEWEST_STEPS and max(moved, before / 2) < tolerance
         yield Progress(network, messages, means, moved, count + step + 1, is_done)
         if is_done or not np.isfinite(moved):
             return
