@@ -1,100 +1,153 @@
-"""`Bath` beside an earlier commit: first and later calls, compilations, and three levels' numbers.
+"""The time of `Bath`: at seeded points of each kind, and under JAX's transforms.
 
-Each case runs in a fresh process with no compilation cache. It needs a git clone.
+`points` gives the median and the longest time of each kind. With `--commit` it runs that commit too,
+which needs a git clone, and compares times and numbers. `transforms` times the value, the first
+`grad` and the first `jit`, each in a fresh process with no compilation cache.
 """
 
 import argparse
+import contextlib
 import json
 import os
 import subprocess
 import sys
 import time
 import warnings
+import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
+import networkx as nx
 import numpy as np
+from common import ROOT, checked_out, table_head, table_row
 
-ROOT = Path(__file__).parents[1]
-B = (4, 0.0555, 0.39, 4 / 0.0555, 5)
+import jaxcav as jc
+
 FIELDS = ("free_energy", "energy", "density", "order_parameter")
+MODELS = ("Bethe", "V", "mixture", "graph")
+# The model, the levels, whether T = 0, and the number of points.
+KINDS = [
+    *(("Bethe", x, cold, 40 if cold else 20) for cold in (True, False) for x in (3, None)),
+    *((name, 3, cold, 10 if cold else 4) for name in MODELS[1:] for cold in (True, False)),
+]
 
 
-def seeded(count: int) -> list[tuple]:
-    """A quarter at T = 0. They have few shapes, since the earlier commit compiles for each."""
-    rng, points = np.random.default_rng(15), []
-    for _ in range(count):
-        c = int(rng.choice([3, 4]))
-        J, mu = rng.uniform(0.005, 0.5) / c, rng.uniform(-0.3, 2)
-        points.append(
-            (c, J, mu, np.inf if rng.random() < 0.25 else 0.1 * 300 ** rng.random() / J, 5)
-        )
-    return points
+def regular(c: int, sites: int) -> jc.Graph:
+    return jc.Graph.from_networkx(nx.random_regular_graph(c, sites, seed=0))
 
 
-# For each case: the levels, whether it runs under jit, and its points.
-CASES = {
-    "default": [("`Bath()` at B", None, False, [B] * 2)],
-    "three": [
-        ("Three levels at B", 3, False, [B] * 8),
-        ("Three levels at B, T = 0", 3, False, [(*B[:3], np.inf, 5)] * 8),
-    ],
-    "jit": [("Three levels at B under `jit`", 3, True, [B] * 8)],
-    "numbers": [("Three levels at 120 points", 3, False, seeded(120))],
+def drawn(name: str, rng: np.random.Generator) -> Any:
+    c = int(rng.integers(2, 13) if name == "Bethe" else rng.integers(3, 5))
+    J, mu = rng.uniform(0.02, 0.45) / c, rng.uniform(-0.2, 2.0 if name == "Bethe" else 0.9)
+    if name == "V":
+        lattice = jc.Bethe(c, bipartite=True)
+        return jc.BoseHubbard(lattice, J=J, mu=mu, V=rng.uniform(0, 0.9) / c, n_max=4)
+    if name == "mixture":
+        U = np.where(np.eye(2), 1, rng.uniform(0, 0.8))
+        return jc.BoseMixture(jc.Bethe(c), J=[J, J / 2], mu=[mu / 2, mu / 3], U=U, n_max=2)
+    if name == "graph":
+        return jc.BoseHubbard(regular(c, 16), J=J, mu=mu + rng.uniform(-0.1, 0.1, 16), n_max=4)
+    return jc.BoseHubbard(jc.Bethe(c), J=J, mu=mu, n_max=6)
+
+
+def solved(name: str, levels: int | None, cold: bool, count: int) -> list[list[float]]:
+    """For each point its time, whether it settled, and the mean of each field."""
+    rng, rows = np.random.default_rng([zlib.crc32(name.encode()), cold]), []
+    for model, beta in [(drawn(name, rng), 2 * 20 ** rng.random()) for _ in range(count)]:
+        if not rows:
+            jc.solve(model, jc.Bath(2), beta=np.inf)  # for what is done only once
+        start = time.perf_counter()
+        found = jc.solve(model, jc.Bath(levels), beta=np.inf if cold else beta)
+        is_settled = all("n_max" in x for x in found.diagnostics["warnings"])
+        means = (float(np.mean(getattr(found, x).value)) for x in FIELDS)
+        rows.append([time.perf_counter() - start, is_settled, *means])
+    return rows
+
+
+def _density(lattice: Any, method: jc.Bath, beta: float) -> Callable[[Any], Any]:
+    def function(mu: Any) -> Any:
+        model = jc.BoseHubbard(lattice, J=0.1, mu=mu, n_max=5)
+        return (jc.solve(model, method, beta=beta).density.value ** 2).sum()
+
+    return function
+
+
+def _atoms(mu: Any) -> Any:
+    model, x = jc.BoseHubbard(jc.Bethe(4), J=0.03, mu=mu, n_max=4), np.linspace(-1, 1, 21)
+    trap = 0.7 * (x**2 + x[:, None] ** 2)
+    return jc.atoms.cloud(model, jc.Bath(3), trap, beta=10.0).density.sum()
+
+
+TRANSFORMED = {
+    "`Bath(3)` at C": lambda: (_density(jc.Bethe(4), jc.Bath(3), 20.0), 0.5),
+    "`Bath()` at C": lambda: (_density(jc.Bethe(4), jc.Bath(), 20.0), 0.5),
+    "`Bath()` at C, T = 0": lambda: (_density(jc.Bethe(4), jc.Bath(), np.inf), 0.5),
+    "100 sites, T = 0": lambda: (
+        _density(regular(3, 100), jc.Bath(3), np.inf),
+        np.linspace(0.3, 0.7, 100),
+    ),
+    "16 sites, β = 20": lambda: (
+        _density(regular(4, 16), jc.Bath(3), 20.0),
+        np.linspace(0.3, 0.7, 16),
+    ),
+    "A cloud": lambda: (_atoms, 0.6),
 }
 
 
-def work(levels: int | None, compiled: bool, points: list[tuple]) -> None:
-    """In the process that is measured."""
-    import jax
-
-    import jaxcav as jc
-
-    def solve(c: int, J: Any, mu: Any, beta: Any, n_max: int) -> Any:
-        model = jc.BoseHubbard(jc.Bethe(c), J=J, mu=mu, n_max=n_max)
-        found = jc.solve(model, jc.Bath(levels), beta=beta)
-        return found.converged, *(getattr(found, name).value for name in FIELDS)
-
-    warnings.simplefilter("ignore")
-    jax.config.update("jax_enable_x64", compiled)
-    events, rows, run = [], [], jax.jit(solve, static_argnums=(0, 4)) if compiled else solve
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    for point in points:
-        start = time.perf_counter()
-        values = [float(x) for x in run(*point)]
-        rows.append([time.perf_counter() - start, *values])
-    print(json.dumps([sum(name.endswith("backend_compile_duration") for name in events), rows]))
+def first_call(name: str, transform: str) -> float:
+    jax.config.update("jax_enable_x64", True)
+    (function, mu), start = TRANSFORMED[name](), time.perf_counter()
+    jax.block_until_ready((getattr(jax, transform)(function) if transform else function)(mu))
+    return time.perf_counter() - start
 
 
-def measured(source: Path | str, *case: Any) -> tuple[int, np.ndarray]:
+def measured(source: Path, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
+    """In a fresh process, with the package in `source`."""
     environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, __file__, "--case", json.dumps(case)]
+    command = [sys.executable, __file__, "--case", json.dumps([function.__name__, *arguments])]
     output = subprocess.check_output(command, env=environment | {"PYTHONPATH": str(source)})
-    compilations, rows = json.loads(output)
-    return compilations, np.array(rows)
+    return np.array(json.loads(output))
+
+
+def points(commit: str | None) -> None:
+    compared = "median ratio", "largest ratio", "1.5 times slower", "largest gap"
+    table_head("", "points", "settled", "median (s)", "longest (s)", *compared * bool(commit))
+    with checked_out(commit) if commit else contextlib.nullcontext() as earlier:
+        for kind in KINDS:
+            name, levels, cold, count = kind
+            now, cells = measured(ROOT, solved, *kind), []
+            if earlier:
+                old = measured(earlier, solved, *kind)
+                ratios, gaps = now[:, 0] / old[:, 0], abs(now - old)[now[:, 1] * old[:, 1] > 0, 2:]
+                cells = np.median(ratios), ratios.max(), np.sum(ratios > 1.5), gaps.max(initial=0)
+            title = f"{name}, `Bath({levels or ''})`, T {'=' if cold else '>'} 0"
+            times = np.median(now[:, 0]), now[:, 0].max()
+            table_row(title, count, int(now[:, 1].sum()), *times, *cells)
+
+
+def transforms() -> None:
+    table_head("the gradient is in every mu", "value (s)", "first `grad` (s)", "first `jit` (s)")
+    for name in TRANSFORMED:
+        wanted = ("", "grad", "jit")[: 2 if "cloud" in name else 3]
+        table_row(name, *(float(measured(ROOT, first_call, name, x)) for x in wanted))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--commit", default="86b2adf")
+    parser.add_argument("--parts", nargs="+", choices=("points", "transforms"))
+    parser.add_argument("--commit")
     parser.add_argument("--case", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    warnings.simplefilter("ignore", jc.ConvergenceWarning)
     if options.case:
-        return work(*options.case)
-    from common import checked_out, table_head, table_row
-
-    table_head("case: earlier, now", "first call (s)", "median later (s)", "compilations")
-    with checked_out(options.commit) as earlier:
-        for name, *case in (case for part in options.parts for case in CASES[part]):
-            counts, runs = zip(*(measured(x, *case) for x in (earlier, ROOT)), strict=True)
-            cells = [x[0, 0] for x in runs], [np.median(x[1:, 0]) for x in runs], counts
-            table_row(name, *(f"{old:.3g}, {new:.3g}" for old, new in cells))
-            if len(runs[0]) > 100:
-                old, new = runs
-                gaps = np.abs(old - new)[old[:, 1] > 0, 2:].max(axis=1)
-                summary = f"{np.sum(gaps < 1e-6)} of {len(gaps)} within 1e-6"
-                table_row("", summary, f"the others by {gaps[gaps >= 1e-6]}", "")
+        name, *arguments = options.case
+        return print(json.dumps({"solved": solved, "first_call": first_call}[name](*arguments)))
+    if "points" in (parts := options.parts or ("points", "transforms")):
+        points(options.commit)
+    if "transforms" in parts:
+        transforms()
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ REDUCED = ["--size", "256", "--warmup", "20", "--sweeps", "20"]
 UNTIL_PARSED = """
 import argparse, pathlib, runpy, sys
 parse = argparse.ArgumentParser.parse_args
-argparse.ArgumentParser.parse_args = lambda self: parse(self) and sys.exit(0)
+argparse.ArgumentParser.parse_args = lambda *given: parse(*given) and sys.exit(0)
 run_path = runpy.run_path
 runpy.run_path = lambda script, run_name: run_path(
     script, run_name=run_name if "argparse" in pathlib.Path(script).read_text() else ""

@@ -34,6 +34,8 @@ from .state import GraphBaths, blank_messages, edges_of, state_of
 _FROZEN = 20.0
 # Of the largest: a difference between two numbers of a cell that cannot close a gap.
 _ALIKE = 1e-9
+# In the unit of energy: a hopping at which the compression no longer matters.
+_WEAK = 0.01
 # The parameters of all the solutions that are kept for their derivatives.
 _REMEMBERED = 2**20
 
@@ -74,9 +76,9 @@ def unless_frozen(cell: Cell) -> Cell:
 
 def reconciled(cell: Cell, slopes: Slopes) -> Slopes:
     """With what the compression leaves of E - TS - F taken off the bonds, which are least exact."""
-    xp, bonds, couplings = namespace(*slopes), frozen(slopes.bonds), frozen(cell.couplings)
-    total = cell.topology.copies @ abs(couplings * bonds).sum(axis=(1, 2)) / 2
-    shares = xp.sign(couplings) * abs(bonds) / (total + 1e-12 * cell.band().max() + 1e-300)
+    shares = namespace(*slopes).sign(frozen(cell.couplings)) * abs(frozen(slopes.bonds))
+    total = cell.topology.copies @ (cell.couplings * shares).sum(axis=(1, 2)) / 2
+    shares = shares / (total + 1e-12 * cell.band().max() + 1e-300)
     return slopes._replace(bonds=slopes.bonds - shares * cell.excess(slopes))
 
 
@@ -131,9 +133,22 @@ def _parameters(cell: Cell) -> tuple:
     return cell.hamiltonians, cell.couplings, 1 / cell.temperature.beta, frozen(cell.offset)
 
 
+def _stretch(cell: Cell) -> Any:
+    """One, with the derivatives of the hopping's strength.
+
+    A warm fit's probe grows with the hopping, but is fixed in the linearised sweep. In this unit of
+    energy the hopping stays as it is, and all else moves.
+    """
+    xp, hopping = cell.xp, cell.couplings * ~cell.space.is_neutral
+    squares = ((hopping / cell.energy_unit()) ** 2).sum(axis=(1, 2))
+    squared = cell.topology.copies @ squares / cell.topology.n_sites + _WEAK**2
+    rise = (squared - frozen(squared)) / frozen(squared)
+    return xp.sqrt(1 + rise * xp.isfinite(cell.temperature.beta))
+
+
 @boundary.compiled_if_traced
 def _as_vector(cell: Cell) -> Any:
-    return boundary.packed(_parameters(cell))
+    return boundary.packed(_parameters(cell)) / _stretch(cell)
 
 
 @boundary.compiled_if_traced
@@ -142,7 +157,7 @@ def _from_vector(found: Any, cell: Cell, report: dict[str, Any]) -> tuple[Slopes
         found, (0.0, _parameters(cell), report)
     )
     bonds = 2 / cell.topology.copies[:, None, None] * bonds
-    return Slopes(free_energy, on_site, bonds, -in_heat), frozen(report)
+    return Slopes(_stretch(cell) * free_energy, on_site, bonds, -in_heat), frozen(report)
 
 
 class Solver:
@@ -156,10 +171,8 @@ class Solver:
         self.earlier, self.is_plain = request.init and request.init.state, is_uniform(self.model)
         self.earlier = known(self.earlier) if not has_tracers(self.earlier) else None
         self.blank = jax.tree.map(lambda x: np.ones(np.shape(x)), cell)
-        is_cold = known(request.beta) in (
-            np.inf,
-            None,
-        )  # where it is not known, the limits are loose
+        # Where beta is not known, the looser limits of T = 0 hold.
+        is_cold = known(request.beta) in (np.inf, None)
         self.blank = dataclasses.replace(self.blank, temperature=Temperature(np.ones(()), is_cold))
         self._solutions: collections.OrderedDict[bytes, tuple] = collections.OrderedDict()
         self._point = functools.lru_cache(maxsize=1)(lambda key: Point(*self._solutions[key][1:3]))

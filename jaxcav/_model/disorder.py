@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from .._support.checks import real_array, replaceable, suggests_keywords
+from .._support.precision import has_tracers, known
 
 # A Gaussian may serve as J if less than this share of it is negative.
 _NEGLIGIBLE_TAIL = 1e-6
@@ -34,7 +35,7 @@ class Disorder(eqx.Module):
     """
 
     law: str = eqx.field(static=True)
-    values: Float[np.ndarray, " value"]
+    values: Float[Any, " value"]
     weights: Float[np.ndarray, " value"]
 
     @replaceable("law", _replaced)
@@ -42,9 +43,11 @@ class Disorder(eqx.Module):
     def __init__(
         self, values: ArrayLike | list[float], weights: ArrayLike | list[float] | None = None
     ) -> None:
-        self.law, self.values = "discrete", np.asarray(real_array("values", values, ndim=1))
+        self.law, self.values = "discrete", real_array("values", values, ndim=1)
+        if has_tracers(weights):
+            raise TypeError("weights cannot be traced, since they decide the draws. Pass numbers.")
         shares = (
-            np.ones_like(self.values) if weights is None else real_array("weights", weights, ndim=1)
+            np.ones(len(self.values)) if weights is None else real_array("weights", weights, ndim=1)
         )
         if not len(self.values) or len(shares) != len(self.values):
             raise ValueError(
@@ -57,7 +60,7 @@ class Disorder(eqx.Module):
 
     @staticmethod
     def _named(law: str, **parameters: float) -> "Disorder":
-        disorder = Disorder([float(real_array(name, x)) for name, x in parameters.items()])
+        disorder = Disorder([real_array(name, x) for name, x in parameters.items()])
         object.__setattr__(disorder, "law", law)
         return disorder
 
@@ -65,7 +68,7 @@ class Disorder(eqx.Module):
     def uniform(low: float, high: float) -> "Disorder":
         """The box from `low` to `high`."""
         disorder = Disorder._named("uniform", low=low, high=high)
-        if high < low:
+        if (ends := known(disorder.values)) is not None and ends[1] < ends[0]:
             raise ValueError(f"high={high} is below low={low}. Swap them.")
         return disorder
 
@@ -76,7 +79,7 @@ class Disorder(eqx.Module):
         As `J` its mean must be at least 4.8 `std`. The rare negative draws then count as zero.
         """
         disorder = Disorder._named("normal", mean=mean, std=std)
-        if std < 0:
+        if (given := known(disorder.values)) is not None and given[1] < 0:
             raise ValueError(f"std must not be negative, but it is {std}.")
         return disorder
 

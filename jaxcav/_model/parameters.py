@@ -82,7 +82,8 @@ def parameter(name: str, value: Any, lattice: Bethe | Crystal | Graph) -> Any:
 
 
 def require_forward_hopping(J: Float[Array, "..."] | Disorder) -> None:
-    values = lowest(J) if isinstance(J, Disorder) else known(J)
+    values = known(J)
+    values = lowest(values) if isinstance(values, Disorder) else values
     if values is None or np.all(values >= 0):
         return
     if isinstance(J, Disorder) and J.law == "normal":
