@@ -106,11 +106,11 @@ def woken(network: Network, messages: Messages) -> Messages:
 
 def _inconsistency(network: Network, messages: Messages) -> float:
     """How far the stars are from the states of their edges, with which a fixed point agrees."""
-    on_edges, gaps = Schmidt.of(network, messages, EDGE, ROUGH).weights(np.square)[:, 0], []
+    on_edges, gaps = Schmidt.of(network, messages, EDGE, PRECISE).weights(np.square)[:, 0], []
     for nodes in network.layout.nodes:
         # Found afresh, since a sweep can keep an eigenstate that is no longer the lowest.
         stars = stars_of(network, messages, nodes)
-        state = ground_of(network, stars, nodes, ROUGH)[1]
+        state = ground_of(network, stars, nodes, PRECISE)[1]
         for axis in (x for x in nodes.outlets if nodes.pools[x] == EDGE):
             matrix = Cut(stars, axis).matrix(state)
             gaps.append(transposed(matrix) @ matrix - on_edges[nodes.places[:, axis]])
@@ -183,9 +183,15 @@ def _aim(network: Network) -> float:
 
 
 def rounds(
-    network: Network, messages: Messages, deflated: Int[np.ndarray, "site operator"] | None = None
+    network: Network,
+    messages: Messages,
+    deflated: Int[np.ndarray, "site operator"] | None = None,
+    is_rough: bool = False,
 ) -> Iterator[Progress]:
-    """`deflated` labels the clusters that must have a condensate, from 1 on."""
+    """`deflated` labels the clusters that must have a condensate, from 1 on.
+
+    A search that `is_rough` saves nothing here, since the last digits come fastest.
+    """
     messages, steps, residuals = woken(network, messages), 0, [1.0]
     for count in range(_MOST_ROUNDS):
         last = residuals[-1]
@@ -205,7 +211,7 @@ def rounds(
         is_done = is_done or (is_stuck and not _ACCEPTED < residual < _BOLD.weak)
         if is_done and _can_oscillate(network):  # a bath of both halves of a checkerboard is none
             gap = _inconsistency(network, messages)
-            residual = gap if gap > _BOLD.weak else residual
+            residual = max(gap, residual) if gap > _ACCEPTED else residual
         yield Progress(network, messages, means, residual, steps, is_done and residual <= _ACCEPTED)
         if is_done:
             return

@@ -220,8 +220,15 @@ class Ladder:
         is_folded = self.cell.topology.n_sites < other.cell.topology.n_sites
         return is_folded and self.search.start.tilt is not None and not self.reached
 
+    def _differs_from(self, other: "Ladder", in_order: bool = True) -> bool:
+        names = ["density"] + ["order_parameter"] * in_order
+        return any(
+            abs(self.rung.values[x] - other.rung.values[x]).max() > _OTHER_PHASE for x in names
+        )
+
     def may_be_below(self, other: "Ladder") -> bool:
-        if self._gives_way_to(other):
+        is_measured = np.isfinite(self.rung.residual)
+        if self._gives_way_to(other) or (is_measured and not self._differs_from(other)):
             return False
         own, best = (float(x.rung.values["free_energy"]) for x in (self, other))
         if self.is_astray:
@@ -253,9 +260,7 @@ class Ladder:
             return False
         doubt = ladder.truncation(gaps) if len(gaps) > 1 else self._doubt() + best._doubt()
         # Two opposite condensates in one bath close in from above, and differ only by ⟨a⟩ = 0.
-        names = ["density"] + ["order_parameter"] * bool(gaps.min() < 0)
-        distance = max(abs(self.rung.values[x] - best.rung.values[x]).max() for x in names)
-        return bool(distance > _OTHER_PHASE and gaps[-1] < doubt)
+        return self._differs_from(best, bool(gaps.min() < 0)) and bool(gaps[-1] < doubt)
 
     def repeats(self, other: "Ladder") -> bool:
         distance = abs(self.rung.values["density"] - other.rung.values["density"]).max()
@@ -273,10 +278,8 @@ def ladders(cell: Cell, task: Task, needs_uniform: bool = False) -> list[Ladder]
     """One for each start, without any rung."""
     unit = float(cell.energy_unit())
     found = starts(cell.in_units_of(unit), True, needs_uniform)
-    return [
-        Ladder(Search(x, task.may_jump, task.report), task._replace(name=f"{task.name}_{k}"), unit)
-        for k, x in enumerate(found)
-    ]
+    searches = (Search(x, task.may_jump, not task.settings.tolerance, task.report) for x in found)
+    return [Ladder(x, task._replace(name=f"{task.name}_{k}"), unit) for k, x in enumerate(searches)]
 
 
 def climbed(
@@ -286,8 +289,7 @@ def climbed(
 
     `edges` are a start, in the ladders' unit, and serve where no phases compete.
     """
-    alive, first, edges = found, found[0], edges if len(found) == 1 else None
-    settings = first.task.settings
+    alive, settings, edges = found, found[0].task.settings, edges if len(found) == 1 else None
 
     def is_wanted(levels: int) -> bool:
         best, *others = alive
@@ -301,10 +303,7 @@ def climbed(
 
     for levels in settings.sizes(found[0].cell, is_wanted):
         for phase in alive:
-            is_by_exchange = phase.search.start.tilt is not None
-            if phase.rungs or not (is_by_exchange and first.search.is_clear(first.rung.phases)):
-                phase.add(levels, edges)
-        found, alive = ([x for x in y if x.rungs] for y in (found, alive))
+            phase.add(levels, edges)
         # Of two that are the same, the one with fewer sites is the cheaper.
         alive = sorted(alive, key=lambda x: x.cell.topology.n_sites)
         alive = [x for k, x in enumerate(alive) if not any(map(x.repeats, alive[:k]))]

@@ -55,10 +55,12 @@ class Search:
 
     Attributes:
         may_jump: A condensate can set in at first order, where mean field has no sign of that.
+        is_rough: Once the phase is clear, further rungs need only gauge the truncation.
     """
 
     start: Start
     may_jump: bool = False
+    is_rough: bool = False
     report: Callable[[int], Any] = lambda _: None
 
     @functools.cached_property
@@ -99,10 +101,6 @@ class Search:
         is_faint = np.where(is_warm_chain, self._share(found) < _NONE[False], is_faint)
         return self.may_break & (self.clusters.loops > 0) & is_faint
 
-    def is_clear(self, phases: Phases) -> bool:
-        """Whether a condensate is so large that no insulator can be near."""
-        return bool(phases.best.converged and (phases.is_ordered & ~self._faint(phases.best)).any())
-
     def _seed(self, network: Network, is_broken: Chosen) -> Messages:
         means, levels = self._means(is_broken), network.layout.levels
         count = min(
@@ -121,6 +119,7 @@ class Search:
         earlier: Messages | None = None,
         deflated: Any = None,
         gives_up: Callable[[Progress], bool] = lambda _: False,
+        is_rough: bool = False,
     ) -> Progress:
         """With the charges kept that `is_broken` leaves, from the `earlier` messages or afresh."""
         network, means = self.network(levels, is_broken), self._means(is_broken)
@@ -130,7 +129,7 @@ class Search:
             seeds.fitted_to(network, earlier, means) if earlier else self._seed(network, is_broken)
         )
         steps = 0
-        for found in engine(network).rounds(network, messages, deflated):
+        for found in engine(network).rounds(network, messages, deflated, is_rough):
             self.report(found.steps - steps)
             if (steps := found.steps) and gives_up(found):
                 break
@@ -178,12 +177,12 @@ class Search:
         may, cold = self.may_break, bool(self.start.cell.temperature.is_zero)
         if below and not below.other:
             faint = self._faint(below.best) & below.is_broken
+            start, is_rough = self._topped_up(below.best, faint), self.is_rough and not faint.any()
             found = self.settled(
-                levels, below.is_broken, self._topped_up(below.best, faint), self._labels(faint)
+                levels, below.is_broken, start, self._labels(faint), is_rough=is_rough
             )
-            if (
-                phases := self._phases(found, below.is_broken)
-            ).is_ordered.sum() == below.is_ordered.sum():
+            phases = self._phases(found, below.is_broken)
+            if phases.is_ordered.sum() == below.is_ordered.sum():
                 return phases
             below = None
         if not may.any():

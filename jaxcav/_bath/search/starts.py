@@ -81,7 +81,8 @@ def _by_exchange(best: Start) -> Iterator[Start]:
     def favouring(vectors: Any, moduli: Any = 0) -> Start:
         vectors = vectors * is_low
         tilt = -2 * cell.band()[:, None, None] * vectors[:, None] * vectors[..., None]
-        return best._replace(tilt=tilt, moduli=moduli)
+        rise = float((vectors**2 * cell.energies).sum(axis=1).mean())
+        return Start(cell, best.means, best.free_energy + rise, tilt, moduli)
 
     for first, second in itertools.product(states, repeat=2):
         # On a lattice, the two ways of alternating are one.

@@ -114,10 +114,13 @@ def stepped(
     return new, around[EDGE].mean, float(np.max([0.0, *map(np.max, moves)]))
 
 
-def rounds(network: Network, messages: Messages, deflated: Any = None) -> Iterator[Progress]:
+def rounds(
+    network: Network, messages: Messages, deflated: Any = None, is_rough: bool = False
+) -> Iterator[Progress]:
     """Levels are added one at a time, until the messages have those of the layout.
 
-    Newton's method nears a condensate from above, so nothing needs to be `deflated`.
+    Newton's method nears a condensate from above, so nothing needs to be `deflated`. A search
+    that `is_rough` ends as if it had two levels less, which serves values but not a stability.
     """
     levels, count = network.layout.levels, 0
     fineness = _FINER ** max(levels[EDGE] - SEED_LEVELS, 0)
@@ -126,7 +129,8 @@ def rounds(network: Network, messages: Messages, deflated: Any = None) -> Iterat
             messages = stepped(network, messages, _DAMPING, _FINER)[0]
         messages, count = widened(network, messages), count + 1
 
-    tolerance, moved = _TOLERANCE * fineness + np.sqrt(network.rounding), np.inf
+    tolerance = _TOLERANCE * min(fineness / _FINER ** (2 * is_rough), 1.0)
+    tolerance, moved = tolerance + np.sqrt(network.rounding), np.inf
     for step in range(_MOST_STEPS):
         damping = _DAMPING * max(_FINER**step, 0.1 * fineness) * 1.5 ** max(step - _PATIENCE, 0)
         before = moved
