@@ -196,7 +196,8 @@ def _add_responses(point: Point, line: Line, solution: jc.Solution, patience: fl
         # A first-order transition can come before the instability, and a mode need not be a mean.
         model = solution.model
         is_plain = not any(x in line.model for x in ("V=", "potential", "Mixture", "Graph"))
-        is_chain = getattr(model.lattice, "c", 3) <= 2 and "Bath" in line.method
+        is_ring = line.name.startswith("ring")
+        is_chain = (is_ring or getattr(model.lattice, "c", 3) <= 2) and "Bath" in line.method
         slack = SIGMAS * s.error + aim
         is_wrong = s.value < 1 - slack and is_plain if point.is_ordered else s.value > 1 + slack
         if is_wrong and not is_chain:

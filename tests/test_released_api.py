@@ -322,7 +322,6 @@ def bath_of_three_levels():
     start = method.free_energy(FLUID, INF, method.init(FLUID, INF))
     return {
         "fluid": results(fluid, "levels", "steps", "residual"),
-        "warm": results(jc.solve(FLUID, method, beta=20.0)),
         "free_energy": [method.free_energy(FLUID, INF, fluid.state), np.isfinite(start)],
         "green": jc.green(mott, [-1.0, 0.0, 2.0]),
         "density_matrix": jc.density_matrix(mott, range(3)),
@@ -331,6 +330,11 @@ def bath_of_three_levels():
         "weight": jc.spectrum(mott).weights.sum(),
         "gaps": keys(jc.gaps(mott)._asdict()),  # the release's values lie inside the bands
     }
+
+
+@program(3e-4)  # a warm bath may move within its truncation
+def warm_bath_of_three_levels():
+    return results(jc.solve(FLUID, jc.Bath(levels=3), beta=20.0))
 
 
 @program(2e-4)  # the record and the result may each be off by the tolerance

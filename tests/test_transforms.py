@@ -78,14 +78,13 @@ def test_every_composition_traces(case, cold):
     function = observable(case, cold)
     for name, transform in FIRST.items():
         assert jax.eval_shape(transform(function), BATCH).shape == (2, 4), name
-    if case != "bath":  # which takes many minutes; test_derivatives.py holds its Hessian
-        assert jax.eval_shape(hessian_of_batch(function), BATCH).shape == (2, 4, 4)
+    assert jax.eval_shape(hessian_of_batch(function), BATCH).shape == (2, 4, 4)
 
 
 @pytest.mark.parametrize(
     ("case", "cold"),
     marked(
-        # The others take minutes to compile.
+        # tests/bath has the warm bath, and Static takes minutes to compile.
         [cell for cell in CELLS if "mean field" in cell[0] or cell == ("bath", True)],
         lambda case, cold: case == "mean field" and not cold,
     ),

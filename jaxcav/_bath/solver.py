@@ -71,14 +71,14 @@ def unless_frozen(cell: Cell) -> Cell:
         or beta * J * (degrees[0] - 2 * np.sqrt(degrees[0] - 1)) < _FROZEN
     ):
         return cell
-    return dataclasses.replace(cell, temperature=Temperature(np.asarray(np.inf), True))
+    return dataclasses.replace(cell, temperature=Temperature.of(np.inf))
 
 
 def reconciled(cell: Cell, slopes: Slopes) -> Slopes:
     """With what the compression leaves of E - TS - F taken off the bonds, which are least exact."""
     shares = namespace(*slopes).sign(frozen(cell.couplings)) * abs(frozen(slopes.bonds))
     total = cell.topology.copies @ (cell.couplings * shares).sum(axis=(1, 2)) / 2
-    shares = shares / (total + 1e-12 * cell.band().max() + 1e-300)
+    shares = shares / (total + 1e-12 * cell.energy_unit())
     return slopes._replace(bonds=slopes.bonds - shares * cell.excess(slopes))
 
 
@@ -179,7 +179,7 @@ class Solver:
 
     def _cell(self, vector: Any) -> Cell:
         hamiltonians, couplings, heat, offset = boundary.unpacked(vector, _parameters(self.blank))
-        temperature = Temperature(np.asarray(1 / heat if heat else np.inf), bool(heat == 0))
+        temperature = Temperature.of(1 / heat if heat else np.inf)
         return Cell(
             hamiltonians, offset, couplings, temperature, self.blank.space, self.blank.topology
         )

@@ -12,7 +12,7 @@ from .._results.remedies import remedy
 from .._results.verdicts import Check
 from .._thermal.cell import Cell
 from .._thermal.rivals import Estimates, can_be_glassy, glass_check, separation
-from .search.competition import Ladder, Rung, side_by_side
+from .search.competition import Ladder, Rung, is_above_ground_state, side_by_side
 from .search.ladder import ACCEPTED, Settings, Values
 
 # Above this staggered stability a search for the checkerboard should have found one, and below the
@@ -20,8 +20,9 @@ from .search.ladder import ACCEPTED, Settings, Values
 _UNSTABLE, _CLEARLY_STABLE = 1.02, 0.7
 # The least difference in a density that tells two sublattices apart.
 _STAGGERED = 1e-3
-# Of E - TS - F where no order cuts correlations off: beyond it the density is a percent off.
-_ROUGH = 5e-4
+# Where no order cuts correlations off: the E - TS - F, and the ⟨a⟩ of a bath, beyond which the energy
+# is about a percent off.
+_ROUGH, _FALSE_MEAN = 5e-4, 0.05
 
 
 def as_estimates(values: Values) -> Estimates:
@@ -86,6 +87,14 @@ def long_correlations(passed: Any, model: Model, beta: Any) -> Check:
             + remedy(model, beta, "Raise levels", "lower beta", methods=("Population",))
         ),
     )
+
+
+def _holds_correlations(best: Ladder) -> bool:
+    """A chain's bath can pass their tail off as a condensate, and then lacks its entropy."""
+    if best.search.clusters.loops.max() > 1 or best.cell.temperature.is_zero:
+        return True
+    has_mean = abs(best.rung.phases.best.means).max(initial=0.0) > _FALSE_MEAN
+    return not has_mean and best.excess() < _ROUGH * best.units["energy"]
 
 
 def density_stabilities(rung: Rung) -> dict[str, float]:
@@ -173,12 +182,10 @@ def on_phases(model: Model, cell: Cell, found: list[Ladder]) -> tuple[list[Check
         )
         checks.append(Check(_decisive_stability(best, "staggered") < _UNSTABLE, lambda: complaint))
     checks.append(all_settled(found))
+    missed = "The ground state lies below this free energy, so a phase was missed. Use beta=inf."
+    checks.append(Check(not is_above_ground_state(found), lambda: missed))
     if best.task.settings.levels is None:
         checks += [_converging(best, model, beta), _decided(found)]
-    elif (
-        np.isfinite(beta)
-        and len(cell.space.operators) == 1
-        and best.search.clusters.loops.max() < 2
-    ):
-        checks.append(long_correlations(best.excess() < _ROUGH * best.units["energy"], model, beta))
+    elif np.isfinite(beta) and len(cell.space.operators) == 1:
+        checks.append(long_correlations(_holds_correlations(best), model, beta))
     return checks, report

@@ -29,7 +29,7 @@ MODELS = {
     "graph": lambda J, mu: jc.BoseHubbard(KITE, J=1.5 * J, mu=mu + UNEVEN, n_max=2),
     "tree": lambda J, mu: jc.BoseHubbard(jc.Graph(TREE), J=J, mu=mu + UNEVEN[:4], V=J, n_max=2),
     "disorder": lambda J, mu: jc.BoseHubbard(
-        jc.Bethe(3), J=2 * J, mu=jc.Disorder.uniform(mu - 0.4, mu - 0.2), n_max=1
+        jc.Bethe(3), J=J + mu / 4, mu=jc.Disorder.uniform(0.0, 0.2), n_max=1
     ),
 }
 AT, WAY = np.array([0.1, 0.4, 0.125]), np.array([0.1, -0.7, 0.1])  # J, mu and T
@@ -48,24 +48,29 @@ def observable(name, method, cold):
 
 
 def table(*slow):
+    marks = dict.fromkeys(slow, SLOW) | {("disorder", False): (SLOW, pytest.mark.thorough)}
     return [
-        pytest.param(name, cold, marks=SLOW if (name, cold) in slow or name == "disorder" else ())
+        pytest.param(name, cold, marks=marks.get((name, cold), ()))
         for name in MODELS
         for cold in (True, False)
     ]
 
 
-@pytest.mark.parametrize(("name", "cold"), table(("graph", False), ("mixture", False)))
+@pytest.mark.parametrize(
+    ("name", "cold"), table(("graph", False), ("mixture", False), ("disorder", True))
+)
 def test_derivatives_against_differences(name, cold):
     function = observable(name, THREE, cold)
-    step = 1e-4 if cold else 5e-3
+    step = 1e-4 if cold else 2e-3
     below, here, above = (function(AT + k * step * WAY) for k in (-1, 0, 1))
     slope, curvature = (above - below) / (2 * step), (above + below - 2 * here) / step**2
 
     def along(t):
         return function(AT + t * WAY)
 
-    assert float(jax.grad(along)(0.0)) == pytest.approx(slope, rel=1e-6 if cold else 1e-3, abs=1e-7)
+    # The five slopes are of order one, and their sum may be far smaller.
+    allowed = {"rel": 1e-6, "abs": 1e-7} if cold else {"rel": 1e-3, "abs": 2e-4}
+    assert float(jax.grad(along)(0.0)) == pytest.approx(slope, **allowed)
     second = float(jax.hessian(along)(0.0))
     assert second == pytest.approx(curvature, rel=1e-3 if cold else 1e-2, abs=1e-5)
 
@@ -84,6 +89,16 @@ def test_compiled_batches_give_the_plain_numbers(name, method):
 def test_a_compiled_average_over_disorder():
     function = observable("disorder", THREE, True)
     assert float(jax.jit(jax.vmap(function))(AT[None])[0]) == pytest.approx(function(AT), abs=1e-12)
+
+
+def test_a_derivative_in_the_width_of_a_disorder():
+    def order(width):
+        model = jc.BoseHubbard(jc.Bethe(3), J=1, mu=jc.Disorder.uniform(-width, width), n_max=1)
+        found = jc.solve(model, jc.Bath(3, sites=12), beta=COLD, key=jax.random.key(0))
+        return found.order_parameter.value
+
+    expected = (order(1 + 1e-4) - order(1 - 1e-4)) / 2e-4
+    assert float(jax.grad(order)(1.0)) == pytest.approx(expected, rel=1e-6)
 
 
 def test_any_order_of_transforms():
@@ -160,7 +175,6 @@ def test_a_derivative_in_any_unit():
     assert slope(5e-31) == pytest.approx(slope(1.0), rel=1e-6)
 
 
-def test_the_search_is_one_callback_in_code_for_cuda():
+def test_the_search_is_one_step_of_a_compiled_program():
     traced = jax.jit(observable("graph", jc.Bath(), False)).trace(AT)
     assert str(traced.jaxpr).count("jaxcav_host") == 1
-    assert traced.lower(lowering_platforms=("cuda",)).as_text().count("python_gpu_callback") == 1

@@ -25,7 +25,8 @@ def test_the_dimer_against_diagonalisation(method, noise):
     green = jc.green(solution, TAU, key=KEYS[1])
     assert_within_errors(green, EXACT.green(0, TAU), largest_error=noise)
     rho = [EXACT.mean(EXACT.a[0].T @ a) for a in EXACT.a]
-    assert_within_errors(jc.density_matrix(solution, [0, 1], key=KEYS[2]), rho, largest_error=noise)
+    found = jc.density_matrix(solution, [0, 1], key=KEYS[2])
+    assert_within_errors(found, rho, exact_error=1e-9, largest_error=noise)  # weights end at 1e-10
 
     n, times = np.array([0, 1, -5]), np.linspace(0, BETA - 1e-13, 8001)
     exact = simpson(np.exp(2j * np.pi * n[:, None] * times / BETA) * EXACT.green(0, times), x=times)

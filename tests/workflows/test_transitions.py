@@ -18,8 +18,10 @@ def model(J=0.02, mu=0.39):
 
 @pytest.mark.parametrize("p", REFERENCE["stability"])
 def test_the_bath_against_reference_stabilities(p):
-    found = jc.stability(model(p["J"], p["mu"]), BATH, beta=p["beta_J"] / p["J"])
+    found = jc.stability(model(p["J"], p["mu"]), jc.Bath(5), beta=p["beta_J"] / p["J"])
     assert float(found) == pytest.approx(p["value"][0], abs=0.0035)
+    rough = jc.stability(model(p["J"], p["mu"]), BATH, beta=p["beta_J"] / p["J"])
+    assert float(rough) == pytest.approx(float(found), abs=0.0035)
 
 
 @pytest.mark.slow
@@ -38,9 +40,9 @@ def test_the_papers_critical_mu():
 
 
 def test_the_order_parameter_grows_as_a_square_root():
-    mu = float(jc.critical(model(), BATH, vary="mu", bracket=(0.05, 0.08), beta=50.0))
+    mu = float(jc.critical(model(), BATH, vary="mu", bracket=(0.05, 0.2), beta=np.inf))
     outside, near, far = (
-        jc.solve(model(mu=mu - x), BATH, beta=50.0).order_parameter.value
+        jc.solve(model(mu=mu - x), BATH, beta=np.inf).order_parameter.value
         for x in (-1e-5, 1e-5, 1e-4)
     )
     assert outside == 0

@@ -17,8 +17,10 @@ from ..._support.arrays import frozen
 from ..._support.checks import random_key
 from ..._support.precision import has_tracers, known
 from ..._support.progress import progress_bar
+from ..._thermal.bosons import cell_of
 from ..._thermal.thermodynamics import solution
 from .. import boundary, verdicts
+from ..response import Point
 from ..search.competition import Task
 from ..solver import task_for
 from .graphs import GRAPHS, drawn, on_graph, size_of
@@ -85,9 +87,18 @@ def _on_host(
             "converged": all(x.passed for x in checks)
         }
 
-    def near(moved: tuple) -> dict[str, Any]:
-        models = drawn(moved[0], len(sample.models[0].mu), moved[2])
-        return sample._replace(models=models).estimates(sample.near(models, _beta(moved[1])))
+    def derivative(points: list[Point], at: tuple, path: tuple[int, ...]) -> dict[str, Any]:
+        """One step at a time, since the messages follow each only to first order."""
+
+        def near(moved: tuple) -> dict[str, Any]:
+            models = drawn(moved[0], len(sample.models[0].mu), moved[2])
+            cells = [cell_of(x, _beta(moved[1])) for x in models]
+            followed = sample.followed(points, cells)
+            if path[1:]:
+                return derivative(followed, moved, path[1:])
+            return sample._replace(models=models).estimates(sample.values_at(followed, cells))
+
+        return boundary.differenced(near, at, path[:1], steps)
 
     share, scale = _STEPS[len(path) > 1], model.lattice.c * float(quantile(model.J, 0.9)) + heat
     steps = (
@@ -95,7 +106,7 @@ def _on_host(
         share * heat,
         0 * parameters[2],
     )
-    return boundary.differenced(near, parameters, path, steps), blank[1]
+    return derivative([x.rung.point for x in sample.ladders], parameters, path), blank[1]
 
 
 def solved(method: Any, request: Request) -> tuple[Solution, list[Check]]:

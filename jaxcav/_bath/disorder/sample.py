@@ -9,10 +9,11 @@ from ..._model.hamiltonian import BoseHubbard, varied
 from ..._results.estimate import Estimate
 from ..._results.solution import OBSERVABLES, ONE_SITE, Distribution
 from ..._thermal.bosons import cell_of
+from ..._thermal.cell import Cell
 from ..network.layout import EDGE
 from ..network.message import Message
 from ..network.network import Push
-from ..response import FINE
+from ..response import FINE, Point
 from ..search import ladder
 from ..search.competition import Ladder, Task, ladders
 from ..search.ladder import Values
@@ -83,20 +84,23 @@ class Sample(NamedTuple):
     def values(self) -> list[Values]:
         return [x.rung.values for x in self.ladders]
 
-    def near(self, models: list[BoseHubbard], beta: Any) -> list[Values]:
-        """`values` at parameters next to these, with the messages following to first order."""
+    def followed(self, points: list[Point], cells: list[Cell]) -> list[Point]:
+        """To `cells` that are next to their own, with the messages following to first order."""
         found = []
-        for model, phase in zip(models, self.ladders, strict=True):
-            old, point, new = phase.cell, phase.rung.point, cell_of(model, beta)
-            scaled = new.in_units_of(phase.unit)
-            warming = 1 / scaled.temperature.beta - 1 / old.temperature.beta
-            push = Push(
-                scaled.hamiltonians - old.hamiltonians, scaled.couplings - old.couplings, warming
-            )
+        for point, cell, phase in zip(points, cells, self.ladders, strict=True):
+            old, new = point.network.cell, cell.in_units_of(phase.unit)
+            warming = 1 / new.temperature.beta - 1 / old.temperature.beta
+            push = Push(new.hamiltonians - old.hamiltonians, new.couplings - old.couplings, warming)
             point, changes = point.tangent(push)
-            slopes = point.moved(push, changes, 1.0).slopes(FINE)
+            found.append(point.moved(push, changes, 1.0))
+        return found
+
+    def values_at(self, points: list[Point], cells: list[Cell]) -> list[Values]:
+        found = []
+        for point, cell, phase in zip(points, cells, self.ladders, strict=True):
+            slopes = point.slopes(FINE)
             slopes = slopes._replace(free_energy=phase.unit * slopes.free_energy)
-            found.append(phase.task.observe(new, slopes, phase.rung.phases.is_ordered))
+            found.append(phase.task.observe(cell, slopes, phase.rung.phases.is_ordered))
         return found
 
     def estimates(self, values: list[Values]) -> dict[str, Any]:

@@ -10,9 +10,11 @@ from jaxtyping import Float
 from ..._mean_field import minima as mean_field
 from ..._method import Checkpoint
 from ..._thermal.cell import Cell, Slopes
+from ..._thermal.couplings import Temperature
 from ..network.message import Message
 from ..network.network import Network, Progress
 from ..response import Point
+from ..warm.sweep import SEED_LEVELS
 from . import ladder
 from .clusters import Chosen
 from .ladder import Settings, Values
@@ -205,7 +207,7 @@ class Ladder:
         found = self.truncation()
         return max(float(np.mean(found[name])) / unit for name, unit in self.units.items())
 
-    def _doubt(self) -> float:
+    def doubt(self) -> float:
         if len(self.reached) > 1:
             return _HOPELESS * float(
                 ladder.truncation([x.values["free_energy"] for x in self.reached])
@@ -239,7 +241,7 @@ class Ladder:
         if not self.reached:
             is_lost = self.is_astray or self._gives_way_to(best)
             return bool(best.reached and is_lost and not self.may_be_below(best))
-        return self.free_energy - best.free_energy > self._doubt() + best._doubt()
+        return self.free_energy - best.free_energy > self.doubt() + best.doubt()
 
     def gaps(self, best: "Ladder") -> Float[np.ndarray, " rung"]:
         """Its free energy above that of `best`, on each rung that both have reached."""
@@ -258,7 +260,7 @@ class Ladder:
         sizes = abs(gaps) / (_LEVEL * self.units["energy"])
         if is_dropped or not len(gaps) or (sizes[-1] < 1 and sizes.max() < 10):
             return False
-        doubt = ladder.truncation(gaps) if len(gaps) > 1 else self._doubt() + best._doubt()
+        doubt = ladder.truncation(gaps) if len(gaps) > 1 else self.doubt() + best.doubt()
         # Two opposite condensates in one bath close in from above, and differ only by ⟨a⟩ = 0.
         return self._differs_from(best, bool(gaps.min() < 0)) and bool(gaps[-1] < doubt)
 
@@ -310,6 +312,20 @@ def climbed(
         best, *others = sorted(alive, key=lambda x: x.free_energy)
         alive = [best, *(x for x in others if not x.is_beaten_by(best))]
     return alive + [x for x in found if x not in alive]
+
+
+def is_above_ground_state(found: list[Ladder]) -> bool:
+    """No free energy is. But a warm fit can lose a phase that only exchange holds together."""
+    best, cell = found[0], max((x.cell for x in found), key=lambda x: x.topology.n_sites)
+    if cell.temperature.is_zero or all(x.search.start.tilt is None for x in found):
+        return False
+    cold = dataclasses.replace(cell.in_units_of(1 / best.unit), temperature=Temperature.of(np.inf))
+    task = best.task._replace(settings=Settings(SEED_LEVELS, None, 0), checkpoint=None)
+    margin = best.doubt() + ladder.AIM * best.units["energy"]
+    return (
+        bool(best.reached)
+        and best.free_energy > climbed(ladders(cold, task))[0].free_energy + margin
+    )
 
 
 def side_by_side(found: list[Ladder]) -> list[Values]:

@@ -177,7 +177,8 @@ class Search:
         may, cold = self.may_break, bool(self.start.cell.temperature.is_zero)
         if below and not below.other:
             faint = self._faint(below.best) & below.is_broken
-            start, is_rough = self._topped_up(below.best, faint), self.is_rough and not faint.any()
+            start, can_order = self._topped_up(below.best, faint), self.clusters.loops.max() > 1
+            is_rough = self.is_rough and bool(can_order) and not faint.any()
             found = self.settled(
                 levels, below.is_broken, start, self._labels(faint), is_rough=is_rough
             )
