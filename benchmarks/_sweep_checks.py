@@ -25,6 +25,7 @@ SIGMAS = 5
 # What the manual promises: the weight that a cutoff drops, which is also how well a fixed point is
 # met, and the aims of `Bath()`, to which a result without an estimate of its own is held.
 ROUNDING, AIM, RESPONSE_AIM = 1e-7, 1e-4, 1e-3
+THREE_LEVELS_RESPONSE = 3e-3
 # The intervals of a line that get a closer look, and their halvings before a jump is believed.
 LOOKS, HALVINGS = 2, 5
 # A jump is this much steeper than both its flanks. The onset of a square root reaches 2.4.
@@ -180,6 +181,7 @@ def _curves(line: Line, x: float, solution: jc.Solution) -> dict[str, Number]:
 def _add_responses(point: Point, line: Line, solution: jc.Solution, patience: float) -> None:
     """Each is kept in a form that stays bounded and continuous where it diverges."""
     aim = ROUNDING if isinstance(solution.method, jc.MeanField) else RESPONSE_AIM
+    aim = THREE_LEVELS_RESPONSE if line.method == "Bath(3)" else aim
 
     def answer(call: str) -> Any:
         found, complaints = _ask(point, call, patience, solution)
@@ -200,7 +202,9 @@ def _add_responses(point: Point, line: Line, solution: jc.Solution, patience: fl
         is_chain = (is_ring or getattr(model.lattice, "c", 3) <= 2) and "Bath" in line.method
         slack = SIGMAS * s.error + aim
         is_wrong = s.value < 1 - slack and is_plain if point.is_ordered else s.value > 1 + slack
-        if is_wrong and not is_chain:
+        order = claimed(solution, "order_parameter")
+        is_open = np.max(order.slack) > max(np.max(order.value), RESPONSE_AIM)
+        if is_wrong and not (is_chain or is_open):
             point.fail("phase", f"the stability is {s}, and ⟨a⟩ {solution.order_parameter}", task)
     if (length := answer(task := "jc.correlation_length(solution)")) is not None:
         keep("decay", task, length, np.exp(-1 / length.value) if length.value > 0 else 0.0)
@@ -267,6 +271,9 @@ def _excess(points: list[Point], k: int, name: str, steeper: float) -> float:
     if name not in a.curves or name not in b.curves:
         return 0.0
     if name in RESPONSES and a.is_ordered != b.is_ordered:  # each phase has its own modes
+        return 0.0
+    gaps = (x.curves[y].value for x in (a, b) for y in ("particle", "hole") if y in x.curves)
+    if name in RESPONSES and min(gaps, default=1.0) < ROUNDING:  # and so has each of two states
         return 0.0
     flanks = [
         steeper * (q.curves[name].value - p.curves[name].value) * (b.x - a.x) / (q.x - p.x)

@@ -12,9 +12,12 @@ from numpy.random import Generator
 
 POINTS_A_LINE = 7
 # How often each is drawn, where it applies.
-METHODS = {"Bath()": 5, "Bath(3)": 5, "MeanField()": 1, "Static()": 1, "BDMFT()": 1}
+METHODS = {"Bath()": 5, "Bath(3)": 5, "Bath(5)": 2, "MeanField()": 1, "Static()": 1, "BDMFT()": 1}
 BATHS = ("Bath()", "Bath(3)")
 GENERAL = (*BATHS, "MeanField()")
+UNIFORM = (*GENERAL, "Static()", "BDMFT()")
+# With several operators on a bond, three levels have several solutions and hop between them.
+EXTENDED = ("Bath()", "Bath(5)", "MeanField()")
 
 
 class Path(NamedTuple):
@@ -169,27 +172,27 @@ def _with_V(rng: Generator, lattice: str, c: int) -> tuple[str, Path]:
     return _bosons(lattice, V=_rounded(rng.uniform(-0.15, 0.95) / c)), soft(rng, c, 1.4, 5)
 
 
-@kind(*METHODS)
+@kind(*UNIFORM)
 def soft_cores(rng: Generator) -> tuple[str, Path]:
     return _on_bethe(rng, soft)
 
 
-@kind(*METHODS)
+@kind(*UNIFORM)
 def hard_cores(rng: Generator) -> tuple[str, Path]:
     return _on_bethe(rng, hard)
 
 
-@kind(*METHODS)
+@kind(*UNIFORM)
 def dilute_edge(rng: Generator) -> tuple[str, Path]:
     return _on_bethe(rng, dilute)
 
 
-@kind(*METHODS)
+@kind(*UNIFORM)
 def hot_gas(rng: Generator) -> tuple[str, Path]:
     return _on_bethe(rng, hot)
 
 
-@kind(*METHODS)
+@kind(*UNIFORM)
 def potential(rng: Generator) -> tuple[str, Path]:
     """Pairs that attract and triples that repel, which can make a transition first order."""
     c, n = int(rng.integers(2, 7)), np.arange(6)
@@ -198,13 +201,13 @@ def potential(rng: Generator) -> tuple[str, Path]:
     return _bosons(f"Bethe({c})", potential=energies), soft(rng, c, 1.2, 5)
 
 
-@kind(*GENERAL)
+@kind(*EXTENDED)
 def neighbours(rng: Generator) -> tuple[str, Path]:
     c = int(rng.integers(2, 7))
     return _with_V(rng, f"Bethe({c}, bipartite={rng.random() < 0.75})", c)
 
 
-@kind(*GENERAL)
+@kind(*EXTENDED)
 def mixture(rng: Generator) -> tuple[str, Path]:
     c, between = int(rng.integers(2, 5)), _between(rng, -0.2, 0.9)
     path = hard(rng, c) if rng.random() < 0.5 else soft(rng, c + 1, 0.7, 3)
@@ -222,7 +225,7 @@ def tree(rng: Generator) -> tuple[str, Path]:
     return _on_graph(rng, _tree(rng), 2)
 
 
-@kind(*GENERAL)
+@kind(*EXTENDED)
 def tree_with_V(rng: Generator) -> tuple[str, Path]:
     return _with_V(rng, f"Graph({_tree(rng)})", 2)
 

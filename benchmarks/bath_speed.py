@@ -1,8 +1,8 @@
 """The time of `Bath`: at seeded points of each kind, and under JAX's transforms.
 
-`points` gives the median and the longest time of each kind. With `--commit` it runs that commit too,
-which needs a git clone, and compares times and numbers. `transforms` times the value, the first
-`grad` and the first `jit`, each in a fresh process with no compilation cache.
+`points` gives the median and the longest time of each kind. With `--commit` it runs that commit
+too, which needs a git clone, and compares times and numbers. `transforms` times the value, the
+first `grad` and the first `jit`, each in a fresh process with no compilation cache.
 """
 
 import argparse

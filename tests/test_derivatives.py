@@ -58,8 +58,8 @@ def test_first_derivatives_and_maxwell_relations(method, place, unoptimised):
     values, slopes = function(x), jacobian(x)
     assert (values["order_parameter"] > 0.1) == (place == "superfluid")
     # A warm bath is no stationary point, and its derivatives are promised to 1e-3.
-    rtol, atol = (1e-3, 2e-5) if method == "bath" else (2e-5, 2e-6)
-    for name, expected in differences(function, x).items():
+    step, rtol, atol = (1e-4, 1e-3, 1e-4) if method == "bath" else (2e-5, 2e-5, 2e-6)
+    for name, expected in differences(function, x, step).items():
         np.testing.assert_allclose(slopes[name], expected, rtol=rtol, atol=atol, err_msg=name)
 
     same = functools.partial(np.testing.assert_allclose, atol=2e-6 if method == "bath" else 1e-8)

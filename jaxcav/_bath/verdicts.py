@@ -20,8 +20,8 @@ from .search.ladder import ACCEPTED, Settings, Values
 _UNSTABLE, _CLEARLY_STABLE = 1.02, 0.7
 # The least difference in a density that tells two sublattices apart.
 _STAGGERED = 1e-3
-# Where no order cuts correlations off: the E - TS - F, and the ⟨a⟩ of a bath, beyond which the energy
-# is about a percent off.
+# Where no order cuts correlations off: the E - TS - F, and the ⟨a⟩ of a bath, beyond which the
+# energy is about a percent off.
 _ROUGH, _FALSE_MEAN = 5e-4, 0.05
 
 

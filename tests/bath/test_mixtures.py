@@ -131,7 +131,7 @@ def test_one_site_does_not_pass_off_alternating_species_as_uniform():
     U = [[1, 1.14], [1.14, 1]]
     model = jc.BoseMixture(jc.Bethe(3), J=[0.1116, 0.0943], mu=[0.7605, 0.761], U=U, n_max=1)
     with pytest.warns(jc.ConvergenceWarning, match="species alternate"):
-        rough, fine = (jc.solve(model, jc.Bath(x), beta=COLD).energy.value for x in (3, 7))
+        rough, fine = (jc.solve(model, jc.Bath(x), beta=COLD).energy.value for x in (3, None))
     classical = -0.76075 - 1.5 * (model.J**2).sum() / 1.14
     assert rough == pytest.approx(classical, abs=1e-3) and fine < rough
 

@@ -207,7 +207,7 @@ class Ladder:
         found = self.truncation()
         return max(float(np.mean(found[name])) / unit for name, unit in self.units.items())
 
-    def doubt(self) -> float:
+    def _doubt(self) -> float:
         if len(self.reached) > 1:
             return _HOPELESS * float(
                 ladder.truncation([x.values["free_energy"] for x in self.reached])
@@ -241,7 +241,7 @@ class Ladder:
         if not self.reached:
             is_lost = self.is_astray or self._gives_way_to(best)
             return bool(best.reached and is_lost and not self.may_be_below(best))
-        return self.free_energy - best.free_energy > self.doubt() + best.doubt()
+        return self.free_energy - best.free_energy > self._doubt() + best._doubt()
 
     def gaps(self, best: "Ladder") -> Float[np.ndarray, " rung"]:
         """Its free energy above that of `best`, on each rung that both have reached."""
@@ -260,7 +260,7 @@ class Ladder:
         sizes = abs(gaps) / (_LEVEL * self.units["energy"])
         if is_dropped or not len(gaps) or (sizes[-1] < 1 and sizes.max() < 10):
             return False
-        doubt = ladder.truncation(gaps) if len(gaps) > 1 else self.doubt() + best.doubt()
+        doubt = ladder.truncation(gaps) if len(gaps) > 1 else self._doubt() + best._doubt()
         # Two opposite condensates in one bath close in from above, and differ only by ⟨a⟩ = 0.
         return self._differs_from(best, bool(gaps.min() < 0)) and bool(gaps[-1] < doubt)
 
@@ -321,7 +321,8 @@ def is_above_ground_state(found: list[Ladder]) -> bool:
         return False
     cold = dataclasses.replace(cell.in_units_of(1 / best.unit), temperature=Temperature.of(np.inf))
     task = best.task._replace(settings=Settings(SEED_LEVELS, None, 0), checkpoint=None)
-    margin = best.doubt() + ladder.AIM * best.units["energy"]
+    gain = abs(best.free_energy - min(x.mean_field for x in found))
+    margin = _EXCHANGE_AT_FIRST * gain + ladder.AIM * best.units["energy"]
     return (
         bool(best.reached)
         and best.free_energy > climbed(ladders(cold, task))[0].free_energy + margin
