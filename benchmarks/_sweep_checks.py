@@ -26,6 +26,8 @@ SIGMAS = 5
 # met, and the aims of `Bath()`, to which a result without an estimate of its own is held.
 ROUNDING, AIM, RESPONSE_AIM = 1e-7, 1e-4, 1e-3
 THREE_LEVELS_RESPONSE = 3e-3
+# The share of its truncation to which a warm bath is fitted.
+FIT = 0.1
 # The intervals of a line that get a closer look, and their halvings before a jump is believed.
 LOOKS, HALVINGS = 2, 5
 # A jump is this much steeper than both its flanks. The onset of a square root reaches 2.4.
@@ -249,7 +251,9 @@ def check_pair(line: Line, a: Point, b: Point, is_close: bool) -> Iterator[Failu
     name = {"T": "the entropy", "mu": "the density", "J": "-kinetic_energy / J"}[axis]
     # Within one approximation, the error of f changes only by that of its slope.
     is_alike = is_close and a.size == b.size and not a.is_noisy
-    blur = 2 * ROUNDING * (1 + abs(fa.value)) if is_alike else fa.slack + fb.slack
+    is_fitted = "Bath" in line.method and line.parameters(a.x)["T"] > 0
+    share = (FIT if is_fitted else 0.0) if is_alike else 1.0
+    blur = 2 * ROUNDING * (1 + abs(fa.value)) + share * (fa.slack + fb.slack)
     chord, ends = (fb.value - fa.value) / step, f"{-sa.value:.6g} to {-sb.value:.6g}"
     if sb.value > sa.value + slack:
         yield _both(a, b, f"{name} falls with {axis}, from {ends}", "monotony")

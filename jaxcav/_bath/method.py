@@ -43,6 +43,7 @@ from .._thermal.cell import Cell
 from .._thermal.sites import site_means
 from .._thermal.thermodynamics import solution
 from . import disorder, stability
+from .boundary import compiled_if_traced
 from .correlations import excitations, graphs
 from .correlations.lone_boson import LoneBoson
 from .correlations.uniform import Uniform
@@ -172,7 +173,9 @@ class Bath(Method):
         diagnostics = report | more
         estimates = observed(model, cell, slopes, diagnostics.pop("is_ordered"))
         del diagnostics["converged"]
-        diagnostics |= site_means(estimates) if isinstance(model.lattice, Graph) else {}
+        diagnostics |= (
+            compiled_if_traced(site_means)(estimates) if isinstance(model.lattice, Graph) else {}
+        )
         return solution(request, self, estimates, **diagnostics), checks
 
     @one_thread()

@@ -34,8 +34,8 @@ from .state import GraphBaths, blank_messages, edges_of, state_of
 _FROZEN = 20.0
 # Of the largest: a difference between two numbers of a cell that cannot close a gap.
 _ALIKE = 1e-9
-# In the unit of energy: a hopping at which the compression no longer matters.
-_WEAK = 0.01
+# The βJ below which the compression no longer matters.
+_HOT = 0.05
 # The parameters of all the solutions that are kept for their derivatives.
 _REMEMBERED = 2**20
 
@@ -78,7 +78,8 @@ def reconciled(cell: Cell, slopes: Slopes) -> Slopes:
     """With what the compression leaves of E - TS - F taken off the bonds, which are least exact."""
     shares = namespace(*slopes).sign(frozen(cell.couplings)) * abs(frozen(slopes.bonds))
     total = cell.topology.copies @ (cell.couplings * shares).sum(axis=(1, 2)) / 2
-    shares = shares / (total + 1e-12 * cell.energy_unit())
+    scale = abs(frozen(cell.couplings)).max(initial=0.0) + 1 / frozen(cell.temperature.beta)
+    shares = shares / (total + 1e-12 * scale + 1e-60)
     return slopes._replace(bonds=slopes.bonds - shares * cell.excess(slopes))
 
 
@@ -139,11 +140,10 @@ def _stretch(cell: Cell) -> Any:
     A warm fit's probe grows with the hopping, but is fixed in the linearised sweep. In this unit of
     energy the hopping stays as it is, and all else moves.
     """
-    xp, hopping = cell.xp, cell.couplings * ~cell.space.is_neutral
-    squares = ((hopping / cell.energy_unit()) ** 2).sum(axis=(1, 2))
-    squared = cell.topology.copies @ squares / cell.topology.n_sites + _WEAK**2
-    rise = (squared - frozen(squared)) / frozen(squared)
-    return xp.sqrt(1 + rise * xp.isfinite(cell.temperature.beta))
+    hopping, beta = cell.couplings * ~cell.space.is_neutral, frozen(cell.temperature.beta)
+    squares = ((hopping * cell.xp.where(beta < np.inf, beta, 0.0)) ** 2).sum(axis=(1, 2))
+    squared = cell.topology.copies @ squares / cell.topology.n_sites + _HOT**2
+    return cell.xp.sqrt(1 + (squared - frozen(squared)) / frozen(squared))
 
 
 @boundary.compiled_if_traced

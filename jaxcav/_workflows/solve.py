@@ -87,10 +87,11 @@ def judged(solution: Solution, checks: list[Check]) -> Solution:
     """Sets `converged`, and says what failed wherever the numbers are known."""
     if solution.interaction_energy is None:
         solution = dataclasses.replace(solution, interaction_energy=exact(0.0))
-    model = solution.model
-    weight = weight_at_cutoff(model, jax.lax.stop_gradient(solution.occupation).value)
+    judging = solution.model, solution.beta, solution.occupation
+    model, beta, occupation = known(judging) or jax.lax.stop_gradient(judging)
+    weight = weight_at_cutoff(model, occupation.value)
     allowed = Check(  # known values were refused already; traced ones could not be
-        (is_disordered(model) or (model.J >= 0).all()) & (solution.beta > 0),
+        (is_disordered(model) or (model.J >= 0).all()) & (beta > 0),
         lambda: "J must not be negative, and beta must be positive.",
     )
     checks = [*checks, allowed, *cutoff_checks(model, weight)]

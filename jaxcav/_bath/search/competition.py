@@ -241,7 +241,8 @@ class Ladder:
         if not self.reached:
             is_lost = self.is_astray or self._gives_way_to(best)
             return bool(best.reached and is_lost and not self.may_be_below(best))
-        return self.free_energy - best.free_energy > self._doubt() + best._doubt()
+        doubt = 0.0 if self.failed[1:] else self._doubt() + best._doubt()  # it would fail again
+        return self.free_energy - best.free_energy > doubt
 
     def gaps(self, best: "Ladder") -> Float[np.ndarray, " rung"]:
         """Its free energy above that of `best`, on each rung that both have reached."""

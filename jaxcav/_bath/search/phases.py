@@ -175,6 +175,10 @@ class Search:
     ) -> Phases:
         """From the solution with fewer levels, or else from the `edges` of another point."""
         may, cold = self.may_break, bool(self.start.cell.temperature.is_zero)
+        # Each species needs a particle and a hole. With fewer, it can lose its condensate.
+        fewest = 1 + 2 * np.count_nonzero(~self.start.cell.space.is_neutral)
+        if below and below.best.network.layout.levels[EDGE] < min(fewest, levels):
+            below = None if (may & ~below.is_broken).any() else below
         if below and not below.other:
             faint = self._faint(below.best) & below.is_broken
             start, can_order = self._topped_up(below.best, faint), self.clusters.loops.max() > 1
