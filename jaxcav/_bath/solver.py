@@ -173,7 +173,9 @@ class Solver:
         self.blank = jax.tree.map(lambda x: np.ones(np.shape(x)), cell)
         # Where beta is not known, the looser limits of T = 0 hold.
         is_cold = known(request.beta) in (np.inf, None)
-        self.blank = dataclasses.replace(self.blank, temperature=Temperature(np.ones(()), is_cold))
+        self.blank = dataclasses.replace(
+            self.blank, temperature=Temperature.of(np.inf if is_cold else 1.0)
+        )
         self._solutions: collections.OrderedDict[bytes, tuple] = collections.OrderedDict()
         self._point = functools.lru_cache(maxsize=1)(lambda key: Point(*self._solutions[key][1:3]))
 
@@ -194,7 +196,9 @@ class Solver:
         checks, report = verdicts.on_phases(self.model, given, found)
         report |= rung.diagnostics()
         report |= {"is_ordered": is_ordered, "converged": np.bool_(all(x.passed for x in checks))}
-        diagnostics = {"state": state_of(point.network, point.messages, best.unit, self.is_plain)}
+        diagnostics: dict[str, Any] = {
+            "state": state_of(point.network, point.messages, best.unit, self.is_plain)
+        }
         if self.task.settings.levels is None:
             history, truncation = best.history(), best.truncation()
             report["truncation"] = {name: truncation[name] for name in OBSERVABLES}

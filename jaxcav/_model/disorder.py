@@ -60,7 +60,8 @@ class Disorder(eqx.Module):
 
     @staticmethod
     def _named(law: str, **parameters: float) -> "Disorder":
-        disorder = Disorder([real_array(name, x) for name, x in parameters.items()])
+        values: Any = [real_array(name, x) for name, x in parameters.items()]
+        disorder = Disorder(values)
         object.__setattr__(disorder, "law", law)
         return disorder
 

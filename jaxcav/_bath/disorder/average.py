@@ -58,6 +58,8 @@ def _sampled(
             verdicts.truncated(task.settings, "", rungs[0].levels, roughness, model, beta)
         )
         diagnostics["truncation"] = truncation
+        # At T = 0 a further rung mostly moves a boson, which the sampling allows for.
+        sample = sample._replace(truncation=truncation if heat else None)
     compressibility, moved = sample.compressibility(step, beta)
     diagnostics |= max(rungs, key=lambda x: x.residual).diagnostics()
     diagnostics |= {"sites": sites, "compressibility": compressibility, "step_in_mu": step}
@@ -72,7 +74,8 @@ def _blank(
     values = dict.fromkeys(OBSERVABLES, np.zeros(())) | {"occupation": np.zeros(model.n_max + 1)}
     estimates: dict[str, Any] = {name: Estimate(x, x) for name, x in values.items()}
     one = estimates["density"]
-    estimates["distribution"] = Distribution(*np.zeros((3, GRAPHS * sites)), one, one)
+    each: Any = np.zeros(GRAPHS * sites)
+    estimates["distribution"] = Distribution(each, each, each, one, one)
     diagnostics = {"levels": 0, "residual": 0.0, "steps": 0, "stationary": np.False_, "sites": 0}
     diagnostics |= {"compressibility": one, "step_in_mu": 0.0, "converged": np.False_}
     return estimates, diagnostics | ({"truncation": values} if has_ladder else {})

@@ -61,11 +61,12 @@ def _percolates(model: BoseHubbard) -> bool:
 
 
 class Sample(NamedTuple):
-    """`models` are the graphs that were drawn from `model`."""
+    """`models` are the graphs that were drawn from `model`. The `truncation` counts as an error."""
 
     model: BoseHubbard
     models: list[BoseHubbard]
     ladders: list[Ladder]
+    truncation: Values | None = None
 
     @staticmethod
     def of(model: BoseHubbard, models: list[BoseHubbard], beta: Any, task: Task) -> "Sample":
@@ -122,9 +123,9 @@ class Sample(NamedTuple):
                 if "energy" in name
                 else count * (x.value > 1e-9)
             )
-            found[name] = Estimate(
-                x.value, np.hypot(x.error, size / (2 * GRAPHS * first.cell.topology.n_sites))
-            )
+            error = np.hypot(x.error, size / (2 * GRAPHS * first.cell.topology.n_sites))
+            left = np.nan_to_num(self.truncation[name], posinf=0.0) if self.truncation else 0.0
+            found[name] = Estimate(x.value, np.hypot(error, left))
 
         density, order = ([x[k] for x in values] for k in ("density", "order_parameter"))
         mu = np.concatenate([x.mu for x in self.models])
@@ -185,8 +186,8 @@ class Sample(NamedTuple):
             matrices, charges = old.rung.point.messages[EDGE]
             matrices = np.hstack([matrices[:, :1] * old.unit / new.unit, matrices[:, 1:]])
             new.add(old.rung.levels, Message(matrices, 0 * charges))
-        both = ([x["density"].mean() for x in y.values] for y in (moved, self))
-        return mean(np.subtract(*both) / shifts), moved
+        after, before = (np.array([x["density"].mean() for x in y.values]) for y in (moved, self))
+        return mean((after - before) / shifts), moved
 
     def state(self) -> dict[str, Any]:
         found = {}

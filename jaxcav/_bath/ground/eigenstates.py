@@ -115,9 +115,9 @@ def lowest(
         [1 * ~is_awake(x.matrices) for x in stars.parts[:-1]]
         + [0 * stars.parts[-1].charges[..., 0]]
     )
-    guess = (stars.preconditioner**2 * (is_idle == 0)).reshape(-1, stars.size) * uneven
-    sectors, rows = _sectors(stars, symmetry), np.arange(len(guess))
-    energy, best, left = np.full(len(guess), np.inf), 0 * guess, guess
+    left = (stars.preconditioner**2 * (is_idle == 0)).reshape(-1, stars.size) * uneven
+    sectors, rows = _sectors(stars, symmetry), np.arange(len(left))
+    energy, best = np.full(len(left), np.inf), 0 * left
     while left.any():
         is_tried = sectors == sectors[rows, left.argmax(axis=1)][:, None]
         start, left = left * is_tried, left * ~is_tried

@@ -83,7 +83,7 @@ def _swept(
 def _can_oscillate(network: Network) -> bool:
     """On a lattice, a density or a species that repels itself overshoots in plain iteration."""
     space = network.cell.space
-    return not network.layout.links.is_finite and (space.is_neutral.any() or len(space.moduli) > 1)
+    return not network.layout.links.is_finite and (any(space.is_neutral) or len(space.moduli) > 1)
 
 
 def woken(network: Network, messages: Messages) -> Messages:

@@ -39,7 +39,7 @@ def summed_series(
 ) -> tuple[Vector, Any]:
     """The x that is `source + sweep(x)`, by GMRES, and its residual as a share of `source`."""
     total, left, size = 0 * source, source, np.linalg.norm(source)
-    residual = size
+    residual, shares, basis = size, np.zeros(1), source[None]
     for count in range(restarts):
         if not residual > precision * size:
             break
@@ -52,7 +52,7 @@ def summed_series(
             shares = np.linalg.lstsq(system, target)[0]
             if (residual := np.linalg.norm(system @ shares - target)) <= precision * size:
                 break
-        total = total + shares @ basis  # pyright: ignore[reportPossiblyUnboundVariable]
+        total = total + shares @ basis
     return total, residual / (size + 1e-300)
 
 
@@ -70,7 +70,7 @@ def extreme_modes(
             return np.full(2, np.nan), np.array([start, start])
         values, vectors = np.linalg.eig(matrix[:-1])
         shares = abs(vectors[0] * np.linalg.pinv(vectors)[:, 0])
-        sides = np.outer([-1, 1], values.real * (shares > _VISIBLE / links)).clip(0)
+        sides = np.outer([-1, 1], np.real(values) * (shares > _VISIBLE / links)).clip(0)
         weights = shares * (sides / (sides.max(axis=1)[:, None] + 1e-300)) ** (_DEPTH * links)
         history.append(found := np.vecdot(weights, sides) / (weights.sum(axis=1) + 1e-300))
         ends = np.array(history[-3:]) if needs_both else np.max(history[-3:], axis=1)
@@ -78,7 +78,7 @@ def extreme_modes(
             found.max() - 1
         ):
             break
-    return [-1, 1] * found, vectors.T[weights.argmax(axis=1)].real @ basis  # pyright: ignore[reportPossiblyUnboundVariable]
+    return found * np.array([-1, 1]), np.real(vectors.T[weights.argmax(axis=1)]) @ basis  # pyright: ignore[reportPossiblyUnboundVariable]
 
 
 def mixed(
@@ -101,7 +101,7 @@ def mixed(
         residuals.append(float(np.linalg.norm(mismatch)))
         yield image, residuals[-1]
         if patience:
-            falls = np.sum(np.diff(residuals[-patience - 1 :]) < 0)
+            falls = int(np.sum(np.diff(residuals[-patience - 1 :]) < 0))
             point, patience = image, patience * (falls < patience and len(residuals) < 4 * patience)
             continue
         images, mismatches = (np.diff(x, axis=0) for x in zip(*history, strict=True))

@@ -176,7 +176,9 @@ class Layout:
 
     def _grouped(self, visits: list[tuple[Any, int]]) -> list[tuple[Any, Nodes]]:
         stars = ((t, self.stars[x], self._outlets[x], self._weights[x]) for t, x in visits)
-        return [(x[0], Nodes(*x[1:], np.array(y))) for x, y in sorted(_by_kind(stars).items())]
+        return [
+            (x[0], Nodes._make([*x[1:], np.array(y)])) for x, y in sorted(_by_kind(stars).items())
+        ]
 
     @functools.cached_property
     def _depths(self) -> list[int]:
@@ -198,7 +200,7 @@ class Layout:
     def _staged(self, stars: list[tuple]) -> list[list[Nodes]]:
         stages = collections.defaultdict(list)
         for kind, places in sorted(_by_kind(stars).items()):
-            stages[kind[0]] += self.batches(Nodes(*kind[1:], np.array(places)))
+            stages[kind[0]] += self.batches(Nodes._make([*kind[1:], np.array(places)]))
         return list(stages.values())
 
     @functools.cached_property

@@ -47,10 +47,10 @@ class Symmetry(NamedTuple):
     def allows(self, charges: Charges) -> Bool[np.ndarray, "branch matrix level level"]:
         removed = np.vstack([0 * self.operator_charges[:1], self.operator_charges])
         moved = (charges[:, None] - charges[:, :, None])[:, None] - removed[:, None, None]
-        return ~(moved % self.moduli[:, None, None, None]).any(axis=-1)
+        return ~np.any(moved % self.moduli[:, None, None, None], axis=-1)
 
     def has_mean(self) -> Bool[np.ndarray, "branch operator"]:
-        return ~(self.operator_charges % self.moduli[:, None]).any(axis=-1)
+        return ~np.any(self.operator_charges % self.moduli[:, None], axis=-1)
 
     def sectors(self, charges: Charges) -> Int[np.ndarray, "branch level"]:
         """Equal for two levels if all that is kept of their charges is."""

@@ -45,7 +45,7 @@ class Task(NamedTuple):
     """
 
     settings: Settings
-    observe: Callable[[Cell, Slopes, Chosen], Values]
+    observe: Callable[[Cell, Slopes, Any], Values]
     may_jump: bool = False
     report: Callable[[int], Any] = lambda _: None
     checkpoint: Checkpoint | None = None
@@ -156,7 +156,7 @@ class Ladder:
 
     def next_rung(self, levels: int, edges: Message | None = None) -> Rung:
         checkpoint, stage = self.task.checkpoint, f"{self.task.name}_with_{levels}"
-        if record := checkpoint and checkpoint.restore(stage):
+        if record := checkpoint.restore(stage) if checkpoint else None:
             phases = _restored(self.cell, record)
         else:
             phases = self.search.solved(

@@ -76,7 +76,7 @@ class Settings(NamedTuple):
         Without a tolerance that is U as the lowest levels have it, or else the coupling.
         """
         J = float(abs(cell.couplings).max(initial=0.0))
-        U = float(abs(np.diff(np.median(cell.energies[:, :3], axis=0), 2)).sum())
+        U = float(np.abs(np.diff(np.median(cell.energies[:, :3], axis=0), 2)).sum())
         energy = 1.0 if self.tolerance else unit * (U if J < U < _OUT_OF_REACH else J or 1.0)
         return {"free_energy": energy, "energy": energy, "density": 1.0}
 

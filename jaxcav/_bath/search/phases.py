@@ -118,7 +118,7 @@ class Search:
         is_broken: Chosen,
         earlier: Messages | None = None,
         deflated: Any = None,
-        gives_up: Callable[[Progress], bool] = lambda _: False,
+        gives_up: Callable[[Progress], Any] = lambda _: False,
         is_rough: bool = False,
     ) -> Progress:
         """With the charges kept that `is_broken` leaves, from the `earlier` messages or afresh."""

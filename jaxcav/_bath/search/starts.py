@@ -57,7 +57,7 @@ def _folded(start: Start) -> Start:
 def _low_states(cell: Cell) -> Bool[np.ndarray, "site state"]:
     """Those that compete for a site only at second order in the bonds, if it may be insulating."""
     energies, operators, band = cell.energies, cell.space.operators, cell.band()
-    is_joined = (abs(operators) + abs(operators.swapaxes(1, 2))).any(axis=0)
+    is_joined: Any = (abs(operators) + abs(operators.swapaxes(1, 2))).any(axis=0)
     np.fill_diagonal(is_joined, False)
     is_next = is_joined[energies.argmin(axis=1)]
     is_low, gap = (

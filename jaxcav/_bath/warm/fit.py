@@ -92,7 +92,7 @@ class Fit:
         return own.susceptibility(entries, across=1) + strength[:, None] * contact
 
     def curvature(self, allowed: Bool[np.ndarray, "..."]) -> "Curvature":
-        is_free = allowed.any(axis=0)
+        is_free: Any = allowed.any(axis=0)
         is_free[0] = np.triu(is_free[0])
         entries, probe = np.flatnonzero(is_free), self.setting.probe
         # An operator that is weakly coupled is held no more stiffly than the others.

@@ -82,7 +82,7 @@ class Sender:
         self.pool, self.places = network.sent(nodes, self.cut)
         self.message, whole = messages[self.pool].at(self.places), around[self.pool]
         symmetry = network.symmetry(self.pool, self.places)
-        self.setting = Setting(*(x[self.places] for x in whole[:3]), symmetry, *whole[4:])
+        self.setting = Setting._make([*(x[self.places] for x in whole[:3]), symmetry, *whole[4:]])
 
         parts = network.gather(messages, nodes)
         self._legs = range(not self.cut, len(parts) - 1)
