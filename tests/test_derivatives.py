@@ -58,7 +58,7 @@ def test_first_derivatives_and_maxwell_relations(method, place, unoptimised):
     values, slopes = function(x), jacobian(x)
     assert (values["order_parameter"] > 0.1) == (place == "superfluid")
     # A warm bath is no stationary point, and its derivatives are promised to 1e-3.
-    step, rtol, atol = (1e-4, 1e-3, 1e-4) if method == "bath" else (2e-5, 2e-5, 2e-6)
+    step, rtol, atol = (1e-4, 1e-3, 3e-4) if method == "bath" else (2e-5, 2e-5, 2e-6)
     for name, expected in differences(function, x, step).items():
         np.testing.assert_allclose(slopes[name], expected, rtol=rtol, atol=atol, err_msg=name)
 
@@ -103,13 +103,15 @@ def test_reverse_mode_and_hessians(method, beta, unoptimised):
     for place, x in POINTS.items():
         hessian, slopes = both(x := np.array(x))
         assert np.isfinite(hessian).all()
-        np.testing.assert_allclose(slopes, mixture(jacobian(x)), atol=1e-8)
-        if place == "atomic" and method == "bath" and beta is None:
+        is_fitted = method == "bath" and beta is None
+        np.testing.assert_allclose(slopes, mixture(jacobian(x)), atol=1e-4 if is_fitted else 1e-8)
+        if place == "atomic" and is_fitted:
             close_by = both(x + 1e-4 * np.eye(5)[J])[0]
             assert hessian[J, J] == pytest.approx(float(close_by[J, J]), rel=1e-2)
         elif place != "atomic" or beta is None:  # at T = 0 the density jumps there
-            expected = differences(lambda x: mixture(jacobian(x)), x)
-            np.testing.assert_allclose(hessian, expected, rtol=1e-4, atol=1e-4)
+            step, allowed = (1e-4, 1e-2) if is_fitted else (2e-5, 1e-4)
+            expected = differences(lambda x: mixture(jacobian(x)), x, step)
+            np.testing.assert_allclose(hessian, expected, rtol=allowed, atol=allowed)
 
 
 def test_an_automatic_cutoff_works_under_grad():

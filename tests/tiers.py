@@ -57,7 +57,6 @@ THOROUGH = (
     "test_reference_points_with_default_settings[A",
     "test_reference_points_with_default_settings[B",
     "test_reference_points_with_default_settings[G",
-    "test_reverse_mode_and_hessians[bath",
     "test_reverse_mode_and_hessians[static",
     "test_the_command_reuses_what_its_workers_compiled",
     "test_the_dimer_against_diagonalisation[method1",

@@ -199,8 +199,12 @@ class Ladder:
         if self.rung.phases.best.network.layout.is_exact:
             return {name: 0 * x for name, x in self.rung.values.items()}
         found = {name: ladder.truncation(x, True)[()] for name, x in self.history().items()}
-        # Rungs can agree by chance, so there is a second measure.
-        return found | {k: np.maximum(x, self.excess()) for k, x in found.items() if "energy" in k}
+        # Rungs can agree by chance, so there are second measures. The density is a slope of f.
+        found |= {k: np.maximum(x, self.excess()) for k, x in found.items() if "energy" in k}
+        if not self.cell.temperature.is_zero:
+            U = self.task.settings._replace(tolerance=None).units(self.cell, self.unit)["energy"]
+            found["density"] = np.maximum(found["density"], found["free_energy"] / U)
+        return found
 
     def roughness(self) -> float:
         """On a graph, the density's is the mean over the sites."""
