@@ -134,3 +134,14 @@ def test_threads_do_not_change_the_numbers(monkeypatch):
         found.append(jc.solve(model, THREE, beta=20.0).density.value)
         assert (len(callers) > 1) == (count > 1)
     np.testing.assert_array_equal(*found)
+
+
+@pytest.mark.slow
+def test_a_cold_trapped_chain_goes_on_from_a_rung_that_nearly_settled():
+    mu, hops = 2.8 - 7 * np.linspace(-1, 1, 100) ** 2, np.eye(100, k=1)
+    model = jc.BoseHubbard(jc.Graph(np.argwhere(hops)), J=1, mu=mu, n_max=1)
+    found = jc.solve(model, jc.Bath(), beta=20.0)
+    energies, states = np.linalg.eigh(-np.diag(mu) - hops - hops.T)
+    filling = 1 / (1 + np.exp(20 * energies))
+    assert found.energy.value == pytest.approx(filling @ energies / 100, abs=3e-4)
+    np.testing.assert_allclose(found.density, states**2 @ filling, atol=4e-3)

@@ -159,16 +159,16 @@ class Ladder:
         if record := checkpoint.restore(stage) if checkpoint else None:
             phases = _restored(self.cell, record)
         else:
-            phases = self.search.solved(
-                levels, self.reached[-1].phases if self.reached else None, edges
-            )
+            # A rung that only just failed is still a better start than none.
+            below = self.reached or [x for x in self.failed if x.residual <= _ASTRAY]
+            phases = self.search.solved(levels, below[-1].phases if below else None, edges)
             if checkpoint:
                 checkpoint.keep(stage, _stored(phases))
         return self.measured(phases)
 
     @property
     def rungs(self) -> list[Rung]:
-        return self.reached or self.failed[:1]
+        return self.reached or sorted(self.failed, key=lambda x: x.residual)[:1]
 
     @property
     def rung(self) -> Rung:

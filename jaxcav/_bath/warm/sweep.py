@@ -136,7 +136,8 @@ def rounds(
         before = moved
         messages, means, moved = stepped(network, messages, damping, _FINER ** (step + 1))
         # One short step may only be passing a saddle.
-        is_done = step + 1 >= _FEWEST_STEPS and max(moved, before / 2) < tolerance
+        allowed = tolerance if step + 1 < _MOST_STEPS else max(tolerance, _TOLERANCE)
+        is_done = step + 1 >= _FEWEST_STEPS and max(moved, before / 2) < allowed
         yield Progress(network, messages, means, moved, count + step + 1, is_done)
         if is_done or not np.isfinite(moved):
             return
