@@ -44,8 +44,11 @@ class Line(NamedTuple):
         at = self.parameters(x)
         model = self.model.format(n_max=self.path.n_max, **at)
         beta = f"1 / {at['T']}" if at["T"] else "np.inf"
-        key = ", key=jax.random.key(0)" * ("Disorder" in model)
-        return f"{model}, jc.{self.method}, beta={beta}{key}"
+        if "Disorder" not in model:
+            return f"{model}, jc.{self.method}, beta={beta}"
+        # At the default size a warm line would take a quarter of an hour.
+        small = self.method.replace(")", ", sites=16)").replace("(, ", "(")
+        return f"{model}, jc.{small}, beta={beta}, key=jax.random.key(0)"
 
 
 Kind = Callable[[Generator], tuple[str, Path]]

@@ -26,7 +26,7 @@ from ._model.hamiltonian import (
 from ._model.lattices import Bethe, Graph
 from ._results.bands import Bands
 from ._results.estimate import Estimate, exact
-from ._results.propagators import Gaps, Propagator
+from ._results.propagators import Gaps, Poles, Propagator
 from ._results.remedies import able_methods, remedy
 from ._results.solution import Solution
 from ._results.verdicts import Check
@@ -196,6 +196,8 @@ class Method(eqx.Module):
 
     def _gaps(self, solution: Solution, key: Any) -> tuple[Gaps, list[Check]]:
         uniform: Any = self._propagator(solution, key)
+        if isinstance(uniform, Poles) and uniform.has_zero() and not solution.order_parameter.value:
+            return Gaps(exact(0.0), exact(0.0)), []  # two fillings have the same energy
         return uniform.gaps()
 
     def _bands(self, solution: Solution) -> tuple[Bands, list[Check]]:

@@ -65,6 +65,9 @@ class Poles:
         moves = self.energies != 0
         return self.energies[moves], self.strengths[moves], self.strengths[~moves].sum()
 
+    def has_zero(self) -> bool:
+        return self._moving()[2] > _VISIBLE_WEIGHT
+
     def _weighted(self) -> Spectrum:
         energies, strengths, _ = self._moving()
         emptied = -np.expm1(-self.beta * np.abs(energies))

@@ -145,3 +145,21 @@ def test_a_cold_trapped_chain_goes_on_from_a_rung_that_nearly_settled():
     filling = 1 / (1 + np.exp(20 * energies))
     assert found.energy.value == pytest.approx(filling @ energies / 100, abs=3e-4)
     np.testing.assert_allclose(found.density, states**2 @ filling, atol=4e-3)
+
+
+@pytest.mark.slow
+def test_further_levels_keep_a_cold_graphs_condensate():
+    edges = [(1, 2), (2, 3), (3, 4), (4, 5), (5, 0), (0, 3), (1, 4)]
+    J, mu = (
+        [1.123, 0.6947, 0.6069, 0.8706, 1.028, 0.7769, 1.181],
+        [0.31, 0.21, 0.25, 0.37, 0.39, 0.25],
+    )
+    model = jc.BoseHubbard(jc.Graph(edges), J=J, mu=-np.array(mu), n_max=1)
+    warm, cold = (jc.solve(model, jc.Bath(), beta=x) for x in (13.4, COLD))
+    assert warm.free_energy.value == pytest.approx(cold.free_energy.value, abs=2e-4)
+    np.testing.assert_allclose(warm.order_parameter, cold.order_parameter, atol=0.01)
+
+
+def test_two_fillings_of_the_same_energy_have_no_gap():
+    found = jc.solve(jc.BoseHubbard(jc.Bethe(1), J=1, mu=-1, n_max=1), jc.Bath(), beta=COLD)
+    assert [x.value for x in jc.gaps(found)] == [0, 0]

@@ -187,6 +187,10 @@ class Search:
                 levels, below.is_broken, start, self._labels(faint), is_rough=is_rough
             )
             phases = self._phases(found, below.is_broken)
+            # Further levels can fall into two opposite condensates, which is no solution.
+            is_lost = (self._share(found) < _CLEAR) & below.is_ordered & ~faint
+            if is_lost.any():
+                return phases._replace(best=found._replace(converged=False))
             if phases.is_ordered.sum() == below.is_ordered.sum():
                 return phases
             below = None

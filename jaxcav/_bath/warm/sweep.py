@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..network.krylov import summed_series
-from ..network.layout import EDGE, Nodes
+from ..network.layout import BLOCK, EDGE, Nodes
 from ..network.message import (
     Matrices,
     Means,
@@ -124,6 +124,10 @@ def rounds(
     """
     levels, count = network.layout.levels, 0
     fineness = _FINER ** max(levels[EDGE] - SEED_LEVELS, 0)
+    if messages[1:] and messages[BLOCK].levels == messages[EDGE].levels < levels[EDGE]:
+        # Blocks that are new to this rung would spoil the edges before they are fitted.
+        for _ in range(_FEWEST_STEPS):
+            messages = stepped(network, messages, _DAMPING, _FINER, holds_edges=True)[0]
     while any(x.levels < n for x, n in zip(messages, levels, strict=False)):
         if count or messages[EDGE].levels <= SEED_LEVELS or messages[EDGE].levels == levels[EDGE]:
             messages = stepped(network, messages, _DAMPING, _FINER)[0]
