@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import networkx as nx
 import numpy as np
 from _sweep_lines import Line
 
@@ -26,8 +27,6 @@ SIGMAS = 5
 # met, and the aims of `Bath()`, to which a result without an estimate of its own is held.
 ROUNDING, AIM, RESPONSE_AIM = 1e-7, 1e-4, 1e-3
 THREE_LEVELS_RESPONSE = 3e-3
-# The share of its truncation to which a warm bath is fitted.
-FIT = 0.1
 # The intervals of a line that get a closer look, and their halvings before a jump is believed.
 LOOKS, HALVINGS = 2, 5
 # A jump is this much steeper than both its flanks. The onset of a square root reaches 2.4.
@@ -180,6 +179,16 @@ def _curves(line: Line, x: float, solution: jc.Solution) -> dict[str, Number]:
     }
 
 
+def _is_chain(model: Any) -> bool:
+    """With at most one loop of bonds. Its ground state can be critical, but is never ordered."""
+    if not isinstance(model.lattice, jc.Graph):
+        return model.lattice.c <= 2
+    is_bond = np.ones(len(model.lattice.edges), bool) & (
+        isinstance(model, jc.BoseMixture) or model.J > 0
+    )
+    return len(nx.cycle_basis(nx.Graph(model.lattice.edges[is_bond].tolist()))) <= 1
+
+
 def _add_responses(point: Point, line: Line, solution: jc.Solution, patience: float) -> None:
     """Each is kept in a form that stays bounded and continuous where it diverges."""
     aim = ROUNDING if isinstance(solution.method, jc.MeanField) else RESPONSE_AIM
@@ -200,8 +209,7 @@ def _add_responses(point: Point, line: Line, solution: jc.Solution, patience: fl
         # A first-order transition can come before the instability, and a mode need not be a mean.
         model = solution.model
         is_plain = not any(x in line.model for x in ("V=", "potential", "Mixture", "Graph"))
-        is_ring = line.name.startswith("ring")
-        is_chain = (is_ring or getattr(model.lattice, "c", 3) <= 2) and "Bath" in line.method
+        is_chain = _is_chain(model) and "Bath" in line.method
         slack = SIGMAS * s.error + aim
         is_wrong = s.value < 1 - slack and is_plain if point.is_ordered else s.value > 1 + slack
         order = claimed(solution, "order_parameter")
@@ -249,11 +257,11 @@ def check_pair(line: Line, a: Point, b: Point, is_close: bool) -> Iterator[Failu
     (fa, fb), (sa, sb) = ((a.curves[k], b.curves[k]) for k in ("free_energy", "slope"))
     step, slack, axis = b.x - a.x, sa.slack + sb.slack, line.path.axis
     name = {"T": "the entropy", "mu": "the density", "J": "-kinetic_energy / J"}[axis]
-    # Within one approximation, the error of f changes only by that of its slope.
-    is_alike = is_close and a.size == b.size and not a.is_noisy
+    # Within one approximation, the error of f changes only by that of its slope. A warm bath's fit
+    # may step, within its truncation.
     is_fitted = "Bath" in line.method and line.parameters(a.x)["T"] > 0
-    share = (FIT if is_fitted else 0.0) if is_alike else 1.0
-    blur = 2 * ROUNDING * (1 + abs(fa.value)) + share * (fa.slack + fb.slack)
+    is_alike = is_close and a.size == b.size and not (a.is_noisy or is_fitted)
+    blur = 2 * ROUNDING * (1 + abs(fa.value)) if is_alike else fa.slack + fb.slack
     chord, ends = (fb.value - fa.value) / step, f"{-sa.value:.6g} to {-sb.value:.6g}"
     if sb.value > sa.value + slack:
         yield _both(a, b, f"{name} falls with {axis}, from {ends}", "monotony")

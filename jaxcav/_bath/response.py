@@ -26,7 +26,7 @@ from .warm.sender import star_of
 _PRECISION, FINE = 1e-4, 1e-9
 # The steps of a Krylov space, and how often it is built afresh.
 _KRYLOV_STEPS, _RESTARTS = 60, 20
-# The most by which a mode's factor is corrected.
+# A correction to a mode's factor is trusted up to this share, and not at all at twice as much.
 _NEAR = 0.1
 
 
@@ -222,7 +222,8 @@ class Point:
                 change = linear.change(vectors[side])
                 changes = [change, *linear.step(change)[1:]]
                 found = Point(self.network.keeping(moduli), self.messages)._quotient(changes)
-                factors[side] = found if abs(found / factors[side] - 1) < _NEAR else factors[side]
+                share = np.nan_to_num(found / factors[side] - 1)
+                factors[side] *= 1 + share * np.clip(2 - abs(share) / _NEAR, 0, 1)
         return factors
 
     def _quotient(self, changes: Changes) -> float:

@@ -163,3 +163,15 @@ def test_further_levels_keep_a_cold_graphs_condensate():
 def test_two_fillings_of_the_same_energy_have_no_gap():
     found = jc.solve(jc.BoseHubbard(jc.Bethe(1), J=1, mu=-1, n_max=1), jc.Bath(), beta=COLD)
     assert [x.value for x in jc.gaps(found)] == [0, 0]
+
+
+@pytest.mark.parametrize(("method", "J", "n_max"), [(THREE, 1.0, 1), (jc.Bath(), 0.1, 4)])
+def test_a_cold_dilute_gas(method, J, n_max):
+    """It is nearly ideal, with Kesten and McKay's density of states."""
+    x = np.sqrt(8) * np.cos(np.linspace(0, np.pi, 400))
+    weights = (8 - x**2) / (9 - x**2)
+    ideal = weights @ np.exp(10 * (x - 3.05)) / weights.sum()
+    found = jc.solve(
+        jc.BoseHubbard(jc.Bethe(3), J=J, mu=-3.05 * J, n_max=n_max), method, beta=10 / J
+    )
+    assert found.density.value == pytest.approx(ideal, rel=0.1)

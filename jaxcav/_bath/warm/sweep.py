@@ -130,7 +130,9 @@ def rounds(
             messages = stepped(network, messages, _DAMPING, _FINER, holds_edges=True)[0]
     while any(x.levels < n for x, n in zip(messages, levels, strict=False)):
         if count or messages[EDGE].levels <= SEED_LEVELS or messages[EDGE].levels == levels[EDGE]:
-            messages = stepped(network, messages, _DAMPING, _FINER)[0]
+            # What two levels still lack shows only once they are fitted.
+            for _ in range(_FEWEST_STEPS if messages[EDGE].levels < SEED_LEVELS else 1):
+                messages = stepped(network, messages, _DAMPING, _FINER)[0]
         messages, count = widened(network, messages), count + 1
 
     tolerance = _TOLERANCE * min(fineness / _FINER ** (2 * is_rough), 1.0)
