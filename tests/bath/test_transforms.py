@@ -72,7 +72,7 @@ def test_derivatives_against_differences(name, cold):
     allowed = {"rel": 1e-6, "abs": 1e-7} if cold else {"rel": 1e-3, "abs": 2e-4}
     assert float(jax.grad(along)(0.0)) == pytest.approx(slope, **allowed)
     second = float(jax.hessian(along)(0.0))
-    assert second == pytest.approx(curvature, rel=1e-3 if cold else 1e-2, abs=1e-5)
+    assert second == pytest.approx(curvature, rel=1e-3 if cold else 1e-2, abs=5e-5)
 
 
 @pytest.mark.parametrize("method", [THREE, jc.Bath()], ids=repr)

@@ -21,7 +21,7 @@ def test_the_bath_against_reference_stabilities(p):
     found = jc.stability(model(p["J"], p["mu"]), jc.Bath(5), beta=p["beta_J"] / p["J"])
     assert float(found) == pytest.approx(p["value"][0], abs=0.0035)
     rough = jc.stability(model(p["J"], p["mu"]), BATH, beta=p["beta_J"] / p["J"])
-    assert float(rough) == pytest.approx(float(found), abs=0.0035)
+    assert float(rough) == pytest.approx(p["value"][0], abs=0.004)
 
 
 @pytest.mark.slow

@@ -21,17 +21,12 @@ SiteMeans = Float[np.ndarray, "site operator"]
 
 
 def from_sites(network: Network, means: SiteMeans, levels: int) -> Message:
-    """For each edge, the lowest levels of its site in the field of all neighbours.
-
-    The last is left out if no hop reaches it. A cold dilute gas needs another for one boson.
-    """
+    """For each edge, the lowest levels of its site in the field of all neighbours."""
     matrices, charges = network.sites
     sites = Message(centred(matrices, None, network.cell.fields(means)), charges)
     source = network.layout.links.source
     matrices, charges = diagonalised(sites, network.symmetry(SITE)).at(source)
-    field, last = network.fields(EDGE, means[source]), min(levels, len(charges[0])) - 1
-    if last > 1 and not network.layout.is_exact:
-        levels -= max(abs(x[:, 1:, 0, last]).max() for x in (matrices, transposed(matrices))) < 1e-9
+    field = network.fields(EDGE, means[source])
     return Message(centred(matrices[..., :levels, :levels], None, -field), charges[:, :levels])
 
 
