@@ -123,6 +123,10 @@ def claimed(solution: jc.Solution, name: str) -> Number:
         truncation = truncation.get(name, truncation["energy"])
     else:
         truncation = truncation * unit
+    if isinstance(solution.method, jc.BDMFT) and "energy" in name:  # it has a unit of its own
+        truncation = truncation * max(
+            solution.model.lattice.c * solution.model.J + 1 / solution.beta, 1
+        )
     slack = SIGMAS * estimate.error + truncation + record.get("beyond_loops", {}).get(name, 0.0)
     return Number(value, slack + ROUNDING * (unit + abs(value)))
 
@@ -166,13 +170,15 @@ def _curves(line: Line, x: float, solution: jc.Solution) -> dict[str, Number]:
         claimed(solution, name)
         for name in ("free_energy", "entropy", "kinetic_energy", "density", "order_parameter")
     )
+    # In a total, one species' onset could hide the trend of another.
+    first = Number(n.value.ravel()[::species].mean(), np.mean(n.slack))
     n = Number(species * n.value.mean(), species * np.mean(n.slack))
     axis = line.path.axis
     conjugate, factor = (K, 1 / x) if axis == "J" else ({"T": S, "mu": n}[axis], -1)
     return {
         "free_energy": f,
         "slope": Number(factor * conjugate.value, abs(factor) * conjugate.slack),
-        "density": n,
+        "density": first,
         "entropy": S,
         "kinetic_energy": K,
         "condensate": Number(np.mean(a.value**2), np.mean(a.slack * (2 * a.value + a.slack))),
@@ -258,8 +264,8 @@ def check_pair(line: Line, a: Point, b: Point, is_close: bool) -> Iterator[Failu
     step, slack, axis = b.x - a.x, sa.slack + sb.slack, line.path.axis
     name = {"T": "the entropy", "mu": "the density", "J": "-kinetic_energy / J"}[axis]
     # Within one approximation, the error of f changes only by that of its slope. A warm bath's fit
-    # may step, within its truncation.
-    is_fitted = "Bath" in line.method and line.parameters(a.x)["T"] > 0
+    # may step within its truncation, and so may many levels that are nearly idle.
+    is_fitted = "Bath" in line.method and (line.parameters(a.x)["T"] > 0 or line.method == "Bath()")
     is_alike = is_close and a.size == b.size and not (a.is_noisy or is_fitted)
     blur = 2 * ROUNDING * (1 + abs(fa.value)) if is_alike else fa.slack + fb.slack
     chord, ends = (fb.value - fa.value) / step, f"{-sa.value:.6g} to {-sb.value:.6g}"
