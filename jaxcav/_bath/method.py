@@ -59,6 +59,8 @@ from .warm.sweep import SEED_LEVELS
 from .whole_star import pure
 from .whole_star.star import Star
 
+_site_means = compiled_if_traced(site_means)
+
 
 @stored("Bath")
 class Bath(Method):
@@ -173,9 +175,7 @@ class Bath(Method):
         diagnostics = report | more
         estimates = observed(model, cell, slopes, diagnostics.pop("is_ordered"))
         del diagnostics["converged"]
-        diagnostics |= (
-            compiled_if_traced(site_means)(estimates) if isinstance(model.lattice, Graph) else {}
-        )
+        diagnostics |= _site_means(estimates) if isinstance(model.lattice, Graph) else {}
         return solution(request, self, estimates, **diagnostics), checks
 
     @one_thread()

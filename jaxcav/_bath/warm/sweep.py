@@ -131,7 +131,8 @@ def rounds(
     while any(x.levels < n for x, n in zip(messages, levels, strict=False)):
         if count or messages[EDGE].levels <= SEED_LEVELS or messages[EDGE].levels == levels[EDGE]:
             # What two levels lack shows only once they are fitted, and the third may be the last.
-            for _ in range(_FEWEST_STEPS if messages[EDGE].levels < levels[EDGE] == 3 else 1):
+            is_last = messages[EDGE].levels < levels[EDGE] == SEED_LEVELS
+            for _ in range(_FEWEST_STEPS if is_last else 1):
                 messages = stepped(network, messages, _DAMPING, _FINER)[0]
         messages, count = widened(network, messages), count + 1
 
