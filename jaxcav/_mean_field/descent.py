@@ -17,7 +17,6 @@ from .sites import (
     ROUNDING,
     Response,
     Susceptibility,
-    fields_of,
     response,
     susceptibility,
 )
@@ -66,7 +65,7 @@ def screened(
     def step(carry: tuple) -> tuple:
         total, rest, direction, norm, is_open, count = carry
         moved = times(direction)
-        image = direction - fields_of(cell, moved)
+        image = direction - cell.fields(moved)
         curvature = dot(moved, image)
         length = is_open * norm / xp.where(curvature != 0, curvature, np.inf)
         if downhill:
@@ -117,7 +116,7 @@ def _newton_step(cell: Cell, old: Descent, tolerance: float) -> Descent:
     chi = gain[..., None] * susceptibility(cell, old.sites)
     # A step need be no more precise than the means that it starts from.
     precision = xp.clip(cluster_norm(cell, plain).max(axis=-1, keepdims=True), tolerance, 0.1)
-    feedback = screened(cell, chi, ~old.is_done * fields_of(cell, plain), precision, downhill=True)
+    feedback = screened(cell, chi, ~old.is_done * cell.fields(plain), precision, downhill=True)
     change = ~old.is_done * (plain + feedback)
     means = old.means + change
     # A condensate that overshot zero in one region would leave a domain wall around it.

@@ -19,7 +19,6 @@ from .sites import (
     ROUNDING,
     Response,
     diverges,
-    fields_of,
     hamiltonians,
     response,
     susceptibility,
@@ -75,7 +74,7 @@ def minima(cell: Cell, rough: bool = False) -> Minima:
 
 
 def slopes(cell: Cell, means: Means) -> Slopes:
-    links, fields = cell.topology, fields_of(cell, means)
+    links, fields = cell.topology, cell.fields(means)
     bonds = -2 * means[links.target, :, None] * means[links.source, None, :]
     if namespace(fields, cell.hamiltonians, cell.temperature.beta) is np:  # all sites at once
         sites = response(cell, means)
@@ -98,7 +97,7 @@ def _solvers(cell: Cell, means: Means) -> tuple[Callable, Callable]:
     def solve(push: Means) -> Means:
         return screened(cell, chi, push[None], _NEGLIGIBLE)[0]
 
-    return lambda _, x: x + solve(fields_of(cell, x)), lambda _, x: x + fields_of(cell, solve(x))
+    return lambda _, x: x + solve(cell.fields(x)), lambda _, x: x + cell.fields(solve(x))
 
 
 def following(cell: Cell, means: Means) -> Means:
@@ -113,7 +112,7 @@ def _leading_eigenvalue(
     xp, (values, vectors) = cell.xp, eigh(susceptibility(cell, sites) * np.outer(kept, kept))
     roots = (vectors * xp.sqrt(xp.maximum(values, 0.0))[:, None]).swapaxes(1, 2)
     modes = (np.eye(len(roots))[:, None, :, None] * roots[:, :, None]).reshape(-1, *values.shape)
-    matrix = sign * modes.reshape(len(modes), -1) @ fields_of(cell, modes).reshape(len(modes), -1).T
+    matrix = sign * modes.reshape(len(modes), -1) @ cell.fields(modes).reshape(len(modes), -1).T
     is_driven = kept & (sign * cell.couplings.diagonal(0, 1, 2) > 0).any(axis=0)
     is_infinite = (is_driven & diverges(cell, sites)).any()
     return xp.where(is_infinite, np.inf, xp.maximum(eigh(matrix)[0][-1], 0.0))

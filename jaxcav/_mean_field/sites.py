@@ -13,8 +13,6 @@ ROUNDING = 16 * np.finfo(float).eps
 # An order parameter is the square root of the distance from a continuous transition, so a smaller
 # one cannot be told from zero.
 RESOLUTION = np.sqrt(ROUNDING)
-# Equinox takes longer to bind the method than NumPy to run it.
-fields_of = Cell.fields
 
 
 class Response(NamedTuple):
@@ -49,7 +47,7 @@ def hamiltonians(cell: Cell, fields: Means) -> Float[Any, "*start site state sta
 
 def response(cell: Cell, trial: Means) -> Response:
     """Without derivatives."""
-    xp, temperature, fields = cell.xp, cell.temperature, fields_of(cell, trial)
+    xp, temperature, fields = cell.xp, cell.temperature, cell.fields(trial)
     energies, states = eigh(hamiltonians(cell, fields))
     ground, gaps = energies[..., 0], energies - energies[..., :1]
     rounding = ROUNDING * (gaps[..., -1] + abs(ground))
@@ -59,7 +57,7 @@ def response(cell: Cell, trial: Means) -> Response:
     weights, basis = factors / total[..., None], states[..., None, :, :]
     elements = basis.swapaxes(-1, -2) @ (quadratures(cell) @ basis)
     means = (elements.diagonal(0, -2, -1) * weights[..., None, :]).sum(axis=-1) / 2
-    bonds = (means * (2 * fields - fields_of(cell, means))).sum(axis=-1)
+    bonds = (means * (2 * fields - cell.fields(means))).sum(axis=-1)
     free_energy = ground - xp.log(total) / temperature.beta + bonds
     return Response(means, free_energy, rounding, gaps, weights, states, elements)
 

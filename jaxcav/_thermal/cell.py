@@ -4,9 +4,10 @@ A link adds `-Σ g[m, n] (O_m† O_n' + h.c.)`, with O on its target and O' on i
 Hermitian term on two sites has this form. Nothing that takes a `Cell` knows its model or lattice.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -54,7 +55,10 @@ class Slopes(NamedTuple):
     entropy: Float[Any, ""]
 
 
-class Cell(eqx.Module):
+# Equinox would take longer to bind a method than NumPy takes to run it.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cell:
     """A problem at a temperature. A site's whole Hamiltonian includes its `offset`.
 
     The couplings of a link are the transpose of those of its reverse.
@@ -64,8 +68,8 @@ class Cell(eqx.Module):
     offset: Float[Any, " site"]
     couplings: Float[Any, "link operator operator"]
     temperature: Temperature
-    space: SiteSpace = eqx.field(static=True)
-    topology: Topology = eqx.field(static=True)
+    space: SiteSpace = dataclasses.field(metadata={"static": True})
+    topology: Topology = dataclasses.field(metadata={"static": True})
 
     @property
     def xp(self) -> Any:

@@ -1,8 +1,10 @@
 """The numbers that a variational free energy depends on."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -11,11 +13,13 @@ from .._support.arrays import namespace
 from .._support.precision import Scalar, known
 
 
-class Temperature(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Temperature:
     """`beta`, and whether it is infinite if that is known before compiling."""
 
     beta: Float[Array, ""]
-    is_zero: bool | None = eqx.field(static=True)
+    is_zero: bool | None = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(beta: Scalar, *others: Any) -> "Temperature":

@@ -27,8 +27,9 @@ _LIMITS = {True: (20_000, 3), False: (200, 2)}
 _MOST_LEGS = 8
 # The numbers in a batch, on an accelerator and on a CPU.
 _BATCH = {True: 2**24, False: 2**17}
-# The levels that a block has beyond those of an edge. At T = 0 they cost little.
-MORE_LEVELS = {True: 3, False: 2}
+# The levels that a block has beyond those of an edge, which cost little at T = 0. And its fewest,
+# which hold a particle and a hole from each of two legs.
+MORE_LEVELS, _LEAST_BLOCK = {True: 3, False: 1}, 5
 
 
 class Port(NamedTuple):
@@ -104,7 +105,7 @@ class Layout:
 
     def __init__(self, links: Topology, levels: int, site_levels: int, cold: bool) -> None:
         self.links, self.cold = links, cold
-        block = levels + MORE_LEVELS[cold]
+        block = max(levels + MORE_LEVELS[cold], _LEAST_BLOCK)
         self.levels = levels, min(block, levels**2), site_levels
         self.stars: list[list[Port]] = []
         self._weights: list[int] = []

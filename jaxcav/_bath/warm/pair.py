@@ -18,6 +18,8 @@ from ..network.message import Matrices, Square, joined, partners, transposed
 States = Float[Any, "branch own other occupied"]
 # The least weight of a state that counts, and the size from which sectors are solved apart.
 _OCCUPIED, _WORTH_SPLITTING = 1e-10, 60
+# The matrix elements that are held at once, which should fit in the processor's cache.
+_STRIP = 2**17
 
 
 def _by_sector(H: Square, sectors: Int[np.ndarray, "branch state"]) -> tuple[Any, Any]:
@@ -153,21 +155,22 @@ class Pair:
         return found
 
     def _elements(
-        self, entries: Int[np.ndarray, " move"]
-    ) -> Float[Any, "branch move state occupied"]:
-        """Connected, of the change in H that each of these entries of the first branch makes."""
+        self, entries: Int[np.ndarray, " move"], start: int, end: int
+    ) -> Float[Any, "branch move strip state"]:
+        """Of the change in H that each of these entries of the first branch makes.
+
+        They lead from the states between `start` and `end` to those from `start` on.
+        """
         (count, matrices, n, _), m = self.first.shape, self.second.shape[-1]
-        occupied = self.occupied
-        xp, vectors = namespace(self.vectors), self.vectors.reshape(count, n, m, -1)
-        applied = partners(self.second)[:, :, None] @ vectors[:, None, ..., :occupied]
-        matrix, row, column = np.unravel_index(entries, (matrices, n, n))
+        vectors, halved = self.vectors.reshape(count, n, m, -1), np.ones(2 * matrices - 1)
         # An entry of an operator comes with its transpose, and so does half of one of h.
+        halved[0], (matrix, row, column) = 0.5, np.unravel_index(entries, (matrices, n, n))
+        others = transposed(partners(self.second) * halved[:, None, None])
+        applied = transposed(vectors[:, None, ..., start:end]) @ others[:, :, None]
+        found = applied.reshape(count, 1, -1, m) @ vectors[..., start:]
+        found = found.reshape(count, n, -1, n, end - start, found.shape[-1])
         back = np.where(matrix > 0, matrix + matrices - 1, 0)
-        left = xp.concatenate([vectors[:, row], vectors[:, column]], axis=2)
-        right = xp.concatenate([applied[:, matrix, column], applied[:, back, row]], axis=2)
-        found = transposed(left) @ (right * np.where(matrix > 0, 1.0, 0.5)[:, None, None])
-        mean = (found.diagonal(0, 2, 3) * self.weights[:, None, :occupied]).sum(axis=2)
-        return found - mean[..., None, None] * np.eye(*found.shape[2:])
+        return found[:, row, matrix, column] + found[:, column, back, row]
 
     def susceptibility(
         self, entries: Int[np.ndarray, " move"], across: float = 0.0, within: float = 0.0
@@ -176,8 +179,19 @@ class Pair:
 
         They are taken `within` that branch, and `across` to the same entries of its mirror image.
         """
-        flat = self._elements(entries).reshape(len(self.levels), len(entries), -1)
         signs = across and across * self.signs[:, :, None] * self.signs[:, None, : self.occupied]
+        kernel = self.kernel * (signs + within) * (1 - np.eye(*self.kernel.shape[1:]))
+        total, diagonals, places = 0.0, [], np.arange(kernel.shape[1])
+        width = 1 + _STRIP // (len(kernel) * len(entries) * len(places))
+        for start in range(0, self.occupied, width):
+            elements = self._elements(entries, start, end := min(start + width, self.occupied))
+            mirrored = (places[start:] >= end) & (places[start:] < self.occupied)
+            strip = transposed(kernel[:, start:, start:end]) * (1 + mirrored)
+            diagonals.append(np.array(elements.diagonal(0, 2, 3)))
+            flat = elements.reshape(*elements.shape[:2], -1)
+            total += flat * strip.reshape(len(flat), 1, -1) @ transposed(flat)
+        values, weights = np.concatenate(diagonals, axis=2), self.weights[:, None, : self.occupied]
+        values = values - (values * weights).sum(axis=2, keepdims=True)
         return np.array(
-            flat * (self.kernel * (signs + within)).reshape(len(flat), 1, -1) @ transposed(flat)
+            total + (across + within) / self.heat * values * weights @ transposed(values)
         )
