@@ -93,7 +93,8 @@ def _holds_correlations(best: Ladder) -> bool:
     """A chain's bath can pass their tail off as a condensate, and then lacks its entropy."""
     if best.search.clusters.loops.max() > 1 or best.cell.temperature.is_zero:
         return True
-    has_mean = abs(best.rung.phases.best.means).max(initial=0.0) > _FALSE_MEAN
+    means = best.rung.phases.best.means * ~best.cell.space.is_neutral
+    has_mean = abs(means).max(initial=0.0) > _FALSE_MEAN
     return not has_mean and best.excess() < _ROUGH * best.units["energy"]
 
 
@@ -186,6 +187,6 @@ def on_phases(model: Model, cell: Cell, found: list[Ladder]) -> tuple[list[Check
     checks.append(Check(not is_above_ground_state(found), lambda: missed))
     if best.task.settings.levels is None:
         checks += [_converging(best, model, beta), _decided(found)]
-    elif np.isfinite(beta) and len(cell.space.operators) == 1:
+    elif np.isfinite(beta) and (len(cell.space.operators) == 1 or best.search.clusters.loops.any()):
         checks.append(long_correlations(_holds_correlations(best), model, beta))
     return checks, report

@@ -35,11 +35,11 @@ def _typical(values: list[np.ndarray]) -> Estimate:
     return mean([np.exp(np.log(x).mean()) if x.min() > 0 else 0.0 for x in values])
 
 
-def _largest_step(law: Any) -> float:
-    """Between neighbouring values of a discrete law."""
+def _largest_step(law: Any, floor: float = 0.0) -> float:
+    """Between neighbouring values of a discrete law, of which all below `floor` are alike."""
     if not isinstance(law, Disorder) or law.law != "discrete":
         return 0.0
-    return float(np.diff(np.sort(law.values[law.weights > 0])).max(initial=0.0))
+    return float(np.diff(np.sort(law.values[law.weights > 0].clip(floor))).max(initial=0.0))
 
 
 def spread(law: Any) -> float:
@@ -108,8 +108,9 @@ class Sample(NamedTuple):
         """Errors include what one site more or less of a kind would change."""
         each, model, (first, *_) = list(map(_means, values)), self.model, self.ladders
         found: dict[str, Any] = {name: mean([x[name] for x in each]) for name in OBSERVABLES}
-        step = _largest_step(model.mu) + model.lattice.c * _largest_step(model.J)
         blur = first.unit * (first.cell.band().mean() + 1 / first.cell.temperature.beta)
+        empty = -3 * blur if blur else -np.inf
+        step = _largest_step(model.mu, empty) + model.lattice.c * _largest_step(model.J)
         count = min(step / blur, 1.0) if blur else 1.0 * (step > 0)
         if (
             not found["order_parameter"].value

@@ -53,8 +53,9 @@ class Pace(NamedTuple):
 
 
 # Beside a transition mixing multiplies every error by thousands. If that fails, only the condensate
-# is extrapolated, once the errors have decayed.
+# is extrapolated, once the errors have decayed. Many loose clusters do best without any mixing.
 _PLAIN, _BOLD, _WARY = Pace(1, 2, 0, 1.0), Pace(40, 1, 8, 1e-3), Pace(10, 6, 2, 0.1, 1e-2)
+_STEADY = Pace(40, 1, 0, 1.0)
 
 
 def _swept(
@@ -192,16 +193,18 @@ def rounds(
 
     A search that `is_rough` saves nothing here, since the last digits come fastest.
     """
-    messages, steps, residuals = woken(network, messages), 0, [1.0]
+    messages, steps, residuals, is_steady = woken(network, messages), 0, [1.0], False
     for count in range(_MOST_ROUNDS):
         last = residuals[-1]
         pace = _BOLD._replace(weak=min(_BOLD.weak, 100 * last))
         if count < 2 and not _can_oscillate(network):
             # Sweeps leave a fixed point that keeps the wrong level. Mixing would settle on it.
             pace = pace._replace(patience=_PATIENCE) if count else _PLAIN
-        found = _round(network, messages, deflated, pace, last)
-        if deflated is not None and count and not found[2] < last:
+        found = _round(network, messages, deflated, _STEADY if is_steady else pace, last)
+        if count and deflated is not None and not found[2] < last:
             steps, found = steps + found[3], _round(network, messages, deflated, _WARY, last)
+        elif count and deflated is None and network.layout.links.is_finite:
+            is_steady ^= not found[2] < last / 2
         messages, means, residual, more = found
         messages, steps = in_own_levels(network, messages), steps + more
         residuals.append(residual)

@@ -12,12 +12,16 @@ from .message import (
     centred,
     coupled,
     diagonalised,
+    energies,
     identity,
     transposed,
 )
 from .network import Messages, Network
 
 SiteMeans = Float[np.ndarray, "site operator"]
+
+# In units of T: the height of a level that heat leaves empty.
+_EMPTY = 7.0
 
 
 def from_sites(network: Network, means: SiteMeans, levels: int) -> Message:
@@ -28,6 +32,21 @@ def from_sites(network: Network, means: SiteMeans, levels: int) -> Message:
     matrices, charges = diagonalised(sites, network.symmetry(SITE)).at(source)
     field = network.fields(EDGE, means[source])
     return Message(centred(matrices[..., :levels, :levels], None, -field), charges[:, :levels])
+
+
+def in_use(network: Network, edges: Message) -> Message:
+    """A third level that no hop reaches from those that heat fills becomes a twin of the second.
+
+    A dilute gas needs two levels for the band of one boson, and no fit can change a charge.
+    """
+    (matrices, charges), gaps = map(np.copy, edges), energies(edges.matrices)
+    operators, is_filled = abs(matrices[:, 1:]), gaps < _EMPTY * network.heat
+    is_joined = (operators[..., 2, :] + operators[..., 2]).any(axis=1) | (np.arange(3) == 2)
+    rows = ~(is_joined & is_filled).any(axis=1)
+    twin = np.array([[1, 0, 0], [0, 1, 0], [0, 0.3, 0]])
+    matrices[rows, 1:], charges[rows, 2] = twin @ matrices[rows, 1:] @ twin.T, charges[rows, 1]
+    matrices[rows, 0, 2, 2] = matrices[rows, 0, 1, 1] + network.strongest[EDGE][rows]
+    return Message(matrices, charges)
 
 
 def with_blocks(network: Network, edges: Message, means: SiteMeans) -> Messages:

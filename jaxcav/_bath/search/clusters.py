@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.ndimage import maximum
 
 from ..._thermal.cell import Cell
 from ..network.message import BROKEN, NUMBER, PARITY, Means
@@ -11,6 +12,22 @@ from ..network.network import Moduli
 
 BySite = Float[np.ndarray, "site operator"]
 Chosen = Bool[np.ndarray, "site operator"]
+
+# Times the strength of its edges: the least energy of any change on a site that is a wall.
+_WALL = 100.0
+
+
+def _past_walls(cell: Cell) -> Bool[np.ndarray, " link"]:
+    """The links that can carry an order, where the sites of a graph differ widely.
+
+    A wall still lets bosons tunnel, which counts only beside a site that has next to no gap.
+    """
+    links, band = cell.topology, cell.band() + 1 / cell.temperature.beta
+    gaps = np.diff(np.linalg.eigvalsh(cell.hamiltonians)[:, :2])[:, 0]
+    is_wall = gaps > _WALL * band
+    tunnelling = (cell.band()[is_wall] ** 2 / gaps[is_wall]).max(initial=0.0)
+    is_sealed = (gaps < band).any() and gaps.min() + 1 / cell.temperature.beta > tunnelling
+    return ~(is_sealed & (is_wall[links.source] | is_wall[links.target]))
 
 
 class Clusters:
@@ -28,6 +45,10 @@ class Clusters:
         labels, loops = zip(*map(self._joined_by, is_alike), strict=True)
         self.labels: Int[np.ndarray, "site operator"] = np.column_stack(labels)
         self.loops = np.column_stack([y[x] for x, y in zip(labels, loops, strict=True)])
+        if cell.topology.is_finite and not (is_open := _past_walls(cell)).all():
+            parts, loops = cell.topology.clusters(is_open & self._is_coupled.any(axis=1))
+            most = (maximum(loops[parts], x, x) for x in labels)
+            self.loops = np.minimum(self.loops, np.column_stack(list(most)))
 
     def _joined_by(self, operators: Bool[np.ndarray, " operator"]) -> Any:
         if (key := operators.tobytes()) not in self._found:

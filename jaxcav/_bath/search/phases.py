@@ -107,7 +107,10 @@ class Search:
             levels[EDGE] if network.layout.is_exact else engine(network).SEED_LEVELS, *levels[::2]
         )
         if self.start.tilt is None:
-            return seeds.with_blocks(network, seeds.from_sites(network, means, count), means)
+            edges = seeds.from_sites(network, means, count)
+            if count == SEED_LEVELS and not network.layout.is_exact:
+                edges = seeds.in_use(network, edges)
+            return seeds.with_blocks(network, edges, means)
         tilted = dataclasses.replace(network, cell=tilted_cell(self.start))
         first = seeds.with_blocks(tilted, seeds.from_sites(tilted, means, count), means)
         return next(engine(network).rounds(tilted, first)).messages

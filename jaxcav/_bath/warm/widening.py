@@ -45,7 +45,9 @@ def with_level(fit: Fit) -> Message:
     least = (_LOWEST * setting.heat + setting.probe.max(axis=1))[:, None]
     span = np.minimum(old[:, -1:] - old[:, :1], 10 + 5 * least)
     heights = old[:, :1] + least * (2 + 2 * span / least) ** _TRIED_HEIGHTS
-    lacking = _gains(fit.both, heights) - _gains(own, heights)
+    # At half filling a particle and a hole gain the same, and rounding must not choose.
+    tilt = np.linspace(1, 1 + 1e-6, 2 * len(symmetry.operator_charges) * n)
+    lacking = (_gains(fit.both, heights) - _gains(own, heights)) * np.outer(tilt, tilt)
 
     # Couplings are measured by the weight of the levels that they start from.
     weights, states = np.linalg.eigh(own.slope()[:, 0])
