@@ -3,12 +3,13 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from . import exact
+from . import exact, operators
 from ._bath.method import Bath
 from ._bdmft.method import BDMFT
 from ._mean_field.method import MeanField
 from ._model.crystals import Cubic, Honeycomb, Square, Triangular
 from ._model.disorder import Disorder
+from ._model.general import Model
 from ._model.hamiltonian import BoseHubbard
 from ._model.lattices import Bethe, Graph
 from ._model.mixture import BoseMixture
@@ -47,6 +48,7 @@ __all__ = [
     "Graph",
     "Honeycomb",
     "MeanField",
+    "Model",
     "Population",
     "Solution",
     "Square",
@@ -66,6 +68,7 @@ __all__ = [
     "matsubara",
     "momentum_distribution",
     "mott_lobe",
+    "operators",
     "save",
     "scan",
     "solve",
@@ -75,6 +78,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    if name in ("atoms", "plot"):  # they build on this module, and matplotlib is an extra
+    if name in ("atoms", "models", "plot"):  # they build on this module, and matplotlib is an extra
         return _importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -14,13 +14,15 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ._model.crystals import Crystal
+from ._model.general import Model
 from ._model.hamiltonian import (
+    AnyModel,
     BoseHubbard,
-    Model,
     is_disordered,
     is_extended,
     is_uniform,
     site_energies,
+    site_states,
     varied,
 )
 from ._model.lattices import Bethe, Graph
@@ -50,7 +52,7 @@ class Checkpoint(Protocol):
 class Request(NamedTuple):
     """The checked arguments of `solve`."""
 
-    model: Any  # any `Model` that the method takes
+    model: Any  # any that the method takes
     beta: Scalar
     key: Any = None
     init: Solution | None = None
@@ -110,26 +112,26 @@ class Method(eqx.Module):
         """The setting that refines the result, which comes first. Empty if there is none."""
         return next((field.name for field in dataclasses.fields(self)), "")
 
-    def _needs_key(self, model: Model) -> bool:
+    def _needs_key(self, model: AnyModel) -> bool:
         return self._is_stochastic
 
     def _pilot(self) -> "Method | None":
         """A much cheaper and noisier variant, with which to find where the real runs belong."""
         return None
 
-    def _is_wide(self, model: Model) -> bool:
+    def _is_wide(self, model: AnyModel) -> bool:
         """Whether enough of the work runs side by side to repay an accelerator."""
         return isinstance(model.lattice, Graph) and len(model.lattice.edges) >= self._wide_graph
 
-    def _device(self, model: Model) -> Any:
+    def _device(self, model: AnyModel) -> Any:
         return devices_for(self._is_wide(model))[0]
 
-    def _placed(self, model: Model, *inputs: Any) -> AbstractContextManager[None]:
+    def _placed(self, model: AnyModel, *inputs: Any) -> AbstractContextManager[None]:
         """The scope in which the workflows call the hooks."""
         return running_on(self._device(model), model, *inputs)
 
     def _require_model(
-        self, model: Model, beta: Scalar | None = None, order: str | None = None
+        self, model: AnyModel, beta: Scalar | None = None, order: str | None = None
     ) -> None:
         """Refuses what `_solve` cannot take, or with an `order`, what `_stability` cannot."""
         name, advice = type(self).__name__, functools.partial(remedy, model, beta)
@@ -139,11 +141,16 @@ class Method(eqx.Module):
             if name in able_methods(tree, beta):
                 others += f" Or solve on {tree.lattice}."
             raise TypeError(f"{name} cannot give a solution on {model.lattice}. {others}")
+        if isinstance(model, Model) and not self._takes_extended:
+            raise TypeError(f"{name} needs bosons, and not a Model. {advice(methods=_GENERAL)}")
         if not isinstance(model, BoseHubbard):
-            if (states := math.prod(x + 1 for x in model.n_max)) > self._largest_n_max:
+            if (states := site_states(model)) > self._largest_n_max:
+                cause, change = f"n_max={model.n_max} makes", "Lower n_max"
+                if isinstance(model, Model):
+                    cause, change = "site has", "Drop its highest states"
                 raise ValueError(
                     f"{name} takes up to {self._largest_n_max} states on a site, and "
-                    f"n_max={model.n_max} makes {states}. {advice('Lower n_max', methods=_GENERAL)}"
+                    f"{cause} {states}. {advice(change, methods=_GENERAL)}"
                 )
         elif model.n_max > self._largest_n_max:
             raise ValueError(
@@ -162,7 +169,7 @@ class Method(eqx.Module):
         if is_disordered(model) and not self._takes_disorder:
             raise self._leaves("an average over a Disorder", problem, "Bath", "Population")
 
-    def _has_stability(self, model: Model, order: str) -> bool:
+    def _has_stability(self, model: AnyModel, order: str) -> bool:
         if isinstance(model.lattice, Graph) or is_disordered(model):
             return self._takes_inhomogeneous_stability
         return self._takes_extended or (is_uniform(model) and order == "superfluid")

@@ -15,7 +15,17 @@ LAYERS = {
     "": [
         *("_version", "_support", "_model", "_results", "_method", "_files", "_thermal"),
         *METHODS,
-        *("_workflows", "exact", "__init__", "atoms", "plot", "_cli", "__main__"),
+        *(
+            "_workflows",
+            "exact",
+            "operators",
+            "__init__",
+            "models",
+            "atoms",
+            "plot",
+            "_cli",
+            "__main__",
+        ),
     ],
     "_population": ["__init__", "kernel", "running", "visits", "uniform", "network", "method"],
 }
@@ -23,6 +33,8 @@ LAYERS = {
 ONLY = {
     "_workflows": {"_version", "_support", "_model", "_results", "_method", "_files"},
     "exact": {"_support", "_model"},
+    "operators": {"_support", "_model"},
+    "models": {"__init__", "operators", "_support"},
     "atoms": {"__init__", "_support", "_files"},
     "plot": {"__init__"},
     "_cli": {"__init__"},

@@ -14,8 +14,8 @@ from .._mean_field.method import MeanField
 from .._method import Method, Request, Symmetric
 from .._model.crystals import Crystal
 from .._model.hamiltonian import (
+    AnyModel,
     BoseHubbard,
-    Model,
     is_disordered,
     is_extended,
     is_uniform,
@@ -130,14 +130,14 @@ class Bath(Method):
     def _settings(self) -> Settings:
         return Settings(self.levels, self.tolerance, self.max_states)
 
-    def _needs_key(self, model: Model) -> bool:
+    def _needs_key(self, model: AnyModel) -> bool:
         return is_disordered(model)
 
-    def _is_wide(self, model: Model) -> bool:
+    def _is_wide(self, model: AnyModel) -> bool:
         return False  # a GPU would take its many small decompositions one at a time
 
     def _require_model(
-        self, model: Model, beta: Scalar | None = None, order: str | None = None
+        self, model: AnyModel, beta: Scalar | None = None, order: str | None = None
     ) -> None:
         super()._require_model(model, beta, order)
         is_plain = not is_extended(model) and order in (None, "superfluid")
@@ -162,7 +162,9 @@ class Bath(Method):
             return found, checks + more
         if self.levels == 1:
             found, checks = MeanField()._solve(request)
-            state = _one_level(found, cell_for(model, request.beta))
+            state = (
+                None if found.density is None else _one_level(found, cell_for(model, request.beta))
+            )
             diagnostics = found.diagnostics | {"levels": 1, "steps": 0, "stationary": np.True_}
             return dataclasses.replace(
                 found, method=self, state=state, diagnostics=diagnostics

@@ -10,24 +10,27 @@ import jax
 import numpy as np
 
 from .._method import Request
-from .._model.hamiltonian import Model, is_uniform
-from .._model.lattices import Bethe
-from .._model.mixture import BoseMixture
+from .._model.general import Model
+from .._model.hamiltonian import AnyModel, BoseHubbard, Bosons, is_uniform
+from .._model.operators import annihilation
 from .._results.estimate import Estimate
-from .._results.solution import OBSERVABLES
+from .._results.solution import observables
 from .._results.verdicts import Check
 from .._support.arrays import frozen, namespace
 from .._support.precision import has_tracers, known
 from .._support.threads import one_thread
-from .._thermal import bosons
+from .._thermal import bosons, general
 from .._thermal.cell import Cell, Slopes
 from .._thermal.couplings import Temperature
+from .._thermal.frame import Frame
+from .._thermal.rivals import may_alternate
 from . import boundary, verdicts
 from .network.message import Message
-from .network.network import Network, Push
+from .network.network import Messages, Network, Push
 from .response import Point
 from .search.competition import Ladder, Task, climbed, ladders
 from .search.ladder import Settings, Values
+from .search.twirl import Twirl
 from .state import GraphBaths, blank_messages, edges_of, state_of
 
 # An excitation this far above the temperature has a weight of 2e-9.
@@ -41,12 +44,15 @@ _REMEMBERED = 2**20
 
 
 @boundary.compiled_if_traced
-def cell_for(model: Model, beta: Any) -> Cell:
+def _cell_of(model: AnyModel, beta: Any) -> Cell:
     """One site cannot hold species that alternate, and gives a false energy where they want to."""
-    may_alternate = (
-        isinstance(model, BoseMixture) and isinstance(model.lattice, Bethe) and model.lattice.c > 1
-    )
-    return bosons.cell_of(model, beta, 2 if may_alternate else None)
+    if isinstance(model, Model):
+        return general.cell_of(model, beta)
+    return bosons.cell_of(model, beta, 2 if may_alternate(model) else None)
+
+
+def cell_for(model: AnyModel, beta: Any) -> Cell:
+    return _cell_of(general.without_zeros(model) if isinstance(model, Model) else model, beta)
 
 
 def unless_frozen(cell: Cell) -> Cell:
@@ -56,9 +62,11 @@ def unless_frozen(cell: Cell) -> Cell:
     every phase has that much of a gap. Only bound pairs, which need an attraction, can have less.
     """
     links, energies, beta = cell.topology, cell.energies, cell.temperature.beta
-    if cell.temperature.is_zero or len(cell.space.moduli) > 1 or not len(links):
+    hops = cell.space.operators[~cell.space.is_neutral]
+    is_boson = len(hops) == 1 and np.allclose(abs(hops[0]), annihilation(len(hops[0]) - 1))
+    if cell.temperature.is_zero or not is_boson or not len(links):
         return cell
-    degrees, J = np.bincount(links.target, links.copies, links.n_sites), cell.couplings[0, 0, 0]
+    degrees, J = np.bincount(links.target, links.copies, links.n_sites), cell.couplings[0].max()
     hopping = J * np.diag(~cell.space.is_neutral)
     differences = (
         cell.couplings - hopping,
@@ -84,18 +92,21 @@ def reconciled(cell: Cell, slopes: Slopes) -> Slopes:
 
 
 @boundary.compiled_if_traced
-def observed(model: Model, cell: Cell, slopes: Slopes, is_ordered: Any) -> dict[str, Estimate]:
-    return bosons.estimates(model, cell, reconciled(cell, slopes), is_ordered)
+def observed(model: AnyModel, cell: Cell, slopes: Slopes, is_ordered: Any) -> dict[str, Estimate]:
+    kind: Any = general if isinstance(model, Model) else bosons
+    return kind.estimates(model, cell, reconciled(cell, slopes), is_ordered)
 
 
-def task_for(model: Model, settings: Settings, **options: Any) -> Task:
+def task_for(model: AnyModel, settings: Settings, **options: Any) -> Task:
     """It reads only the shapes of `model`."""
     shapes = jax.tree.map(lambda x: np.zeros(np.shape(x)), model)
 
     def observe(*found: Any) -> Values:
-        return {name: x.value for name, x in observed(shapes, *found).items()}
+        values = {name: x.value for name, x in observed(shapes, *found).items()}
+        return values | (general.signature(*found) if isinstance(model, Model) else {})
 
-    return Task(settings, observe, model.potential is not None, **options)
+    has_potential = isinstance(model, BoseHubbard) and model.potential is not None
+    return Task(settings, observe, has_potential, **options)
 
 
 def unfolded(best: Ladder, cell: Cell) -> tuple[Point, Slopes, Any]:
@@ -130,6 +141,24 @@ class Outcome(NamedTuple):
     diagnostics: dict[str, Any]
 
 
+class _Found(NamedTuple):
+    """What the derivatives need. The fixed point is in `unit`."""
+
+    network: Network
+    messages: Messages
+    unit: float
+    frame: Frame
+    twirl: Twirl | None
+
+    def derivative(self, point: Point, changes: list[tuple]) -> tuple:
+        def kept(states: Any) -> Any:
+            return self.twirl(states) if self.twirl else states
+
+        pushes = ((*self.frame.into(*x[:2]), x[2]) for x in changes)
+        on_site, bonds, in_heat = point.derivative([Push(kept(x[0]), *x[1:]) for x in pushes])
+        return *self.frame.back(kept(on_site), bonds), in_heat
+
+
 def _parameters(cell: Cell) -> tuple:
     return cell.hamiltonians, cell.couplings, 1 / cell.temperature.beta, frozen(cell.offset)
 
@@ -140,7 +169,8 @@ def _stretch(cell: Cell) -> Any:
     A warm fit's probe grows with the hopping, but is fixed in the linearised sweep. In this unit of
     energy the hopping stays as it is, and all else moves.
     """
-    hopping, beta = cell.couplings * ~cell.space.is_neutral, frozen(cell.temperature.beta)
+    is_hopping = ~cell.space.is_neutral | cell.space.is_general
+    hopping, beta = cell.couplings * is_hopping, frozen(cell.temperature.beta)
     squares = ((hopping * cell.xp.where(beta < np.inf, beta, 0.0)) ** 2).sum(axis=(1, 2))
     squared = cell.topology.copies @ squares / cell.topology.n_sites + _HOT**2
     return cell.xp.sqrt(1 + (squared - frozen(squared)) / frozen(squared))
@@ -177,7 +207,9 @@ class Solver:
             self.blank, temperature=Temperature.of(np.inf if is_cold else 1.0)
         )
         self._solutions: collections.OrderedDict[bytes, tuple] = collections.OrderedDict()
-        self._point = functools.lru_cache(maxsize=1)(lambda key: Point(*self._solutions[key][1:3]))
+        self._point = functools.lru_cache(maxsize=1)(
+            lambda key: Point(*self._solutions[key][1][:2])
+        )
 
     def _cell(self, vector: Any) -> Cell:
         hamiltonians, couplings, heat, offset = boundary.unpacked(vector, _parameters(self.blank))
@@ -186,28 +218,29 @@ class Solver:
             hamiltonians, offset, couplings, temperature, self.blank.space, self.blank.topology
         )
 
-    def searched(self, cell: Cell) -> tuple[Outcome, Point, float]:
-        """With its fixed point, and the unit of that."""
-        given, cell = cell, unless_frozen(cell)
+    def searched(self, given: Cell) -> tuple[Outcome, _Found]:
+        frame, names = Frame.of(given), observables(self.model)
+        cell = unless_frozen(frame.cell)
         found = ladders(cell, self.task)
         found = climbed(found, edges_of(self.earlier, found[0].cell, found[0].unit))
         best, rung = found[0], found[0].rung
         point, slopes, is_ordered = unfolded(best, cell)
         checks, report = verdicts.on_phases(self.model, given, found)
         report |= rung.diagnostics()
+        # The operators of a `Model` are not those of its frame, and its state says it all.
+        is_ordered = np.resize(is_ordered, (len(is_ordered), len(given.space.operators)))
         report |= {"is_ordered": is_ordered, "converged": np.bool_(all(x.passed for x in checks))}
         diagnostics: dict[str, Any] = {
             "state": state_of(point.network, point.messages, best.unit, self.is_plain)
         }
         if self.task.settings.levels is None:
             history, truncation = best.history(), best.truncation()
-            report["truncation"] = {name: truncation[name] for name in OBSERVABLES}
+            report["truncation"] = {name: truncation[name] for name in names}
             levels = np.array([1, *(x.levels for x in best.rungs)])
-            diagnostics["ladder"] = {"levels": levels} | {
-                name: history[name] for name in OBSERVABLES
-            }
+            diagnostics["ladder"] = {"levels": levels} | {name: history[name] for name in names}
             diagnostics["skipped_levels"] = np.array([x.levels for x in best.failed], int)
-        return Outcome(slopes, report, checks, diagnostics), point, best.unit
+        found = _Found(point.network, point.messages, best.unit, frame, rung.twirl)
+        return Outcome(frame.slopes(given, slopes), report, checks, diagnostics), found
 
     @functools.cached_property
     def _blank_report(self) -> dict[str, Any]:
@@ -226,8 +259,8 @@ class Solver:
             found = self.task.observe(
                 cell, Slopes(1.0, cell.hamiltonians, cell.couplings, 1.0), True
             )
-            report["truncation"] = {name: found[name] for name in OBSERVABLES}
-        else:
+            report["truncation"] = {name: found[name] for name in observables(self.model)}
+        elif not cell.space.is_general:  # whose operators depend on the numbers
             network = Network.of(cell, levels)
             state = state_of(network, blank_messages(network), 1.0, self.is_plain)
             report["state"] = _edges_alone(state)
@@ -235,8 +268,7 @@ class Solver:
 
     def _solution(self, vector: Any) -> tuple:
         if (key := vector.tobytes()) not in self._solutions:
-            outcome, point, unit = self.searched(self._cell(vector))
-            self._solutions[key] = outcome, point.network, point.messages, unit
+            self._solutions[key] = self.searched(self._cell(vector))
             while len(self._solutions) > 2 + min(_REMEMBERED // len(vector), 4096):
                 self._solutions.popitem(last=False)
         return self._solutions[key]
@@ -247,10 +279,11 @@ class Solver:
             return 0 * vector
         if self._cell(vector).temperature.beta < 0:
             return np.full(len(vector) if directions else self._size, np.nan)
-        (slopes, report, _, diagnostics), _, _, unit = self._solution(vector)
+        (slopes, report, _, diagnostics), found = self._solution(vector)
         if directions:
-            pushes = [Push(*boundary.unpacked(x / unit, like)[:3]) for x in directions]
-            return boundary.packed((*self._point(vector.tobytes()).derivative(pushes), 0 * like[3]))
+            changes = [boundary.unpacked(x / found.unit, like) for x in directions]
+            point = self._point(vector.tobytes())
+            return boundary.packed((*found.derivative(point, changes), 0 * like[3]))
         gradient = slopes.on_site, copies / 2 * slopes.bonds, -slopes.entropy, 0 * like[3]
         if "state" in self._blank_report:
             report = report | {"state": _edges_alone(diagnostics["state"])}
@@ -278,7 +311,7 @@ class Solver:
         )
 
 
-def rough_order(model: Model, beta: Any, levels: int) -> float:
+def rough_order(model: Bosons, beta: Any, levels: int) -> float:
     """⟨a⟩ of a small bath, for plain numbers."""
     task = task_for(model, Settings(levels, None, 0))
     with one_thread():

@@ -6,20 +6,25 @@ from typing import Any
 import numpy as np
 
 from .._method import Symmetric
-from .._model.hamiltonian import Model, is_extended, weight_at_cutoff
+from .._model.general import Model
+from .._model.hamiltonian import AnyModel, is_extended, weight_at_cutoff
 from .._results.estimate import exact
 from .._thermal import bosons
+from .._thermal.frame import Frame
 from .._thermal.rivals import advantage, has_order
 from . import verdicts
 from .search import ladder
 from .search.competition import Ladder, Rung, climbed, ladders, side_by_side
 from .search.ladder import Settings
-from .search.phases import Phases
+from .search.phases import Phases, Search
+from .search.starts import symmetric_start
 from .solver import cell_for, task_for, unless_frozen
 
 # The rungs on which `Bath()` compares phases to locate a transition.
 _RUNGS = 2
 _PRECISION = 1e-7
+# The least entry of a site's state that breaks a symmetry.
+_BROKEN = 5e-3
 
 
 def symmetric_rung(phase: Ladder, levels: int, below: Rung | None = None) -> Rung:
@@ -44,7 +49,7 @@ def _on_ladder(
     settings: Settings,
     solve: Callable[[int, Rung | None], Rung],
     measure: Callable[[Rung], float],
-    model: Model,
+    model: AnyModel,
     beta: Any,
 ) -> Symmetric:
     """Adds levels until the stability settles. It is NaN if no rung converges."""
@@ -73,7 +78,7 @@ def _on_ladder(
     if len(values) > 1 or settings.tolerance:
         what = " of the stability", rungs[-1].levels, roughness()
         checks.append(verdicts.truncated(settings, *what, model, beta))
-    weight = weight_at_cutoff(model, found["occupation"])
+    weight = weight_at_cutoff(model, found.get("occupation"))
     return Symmetric(
         exact(np.float64(values[-1])), exact(np.mean(found["density"])), weight, checks
     )
@@ -90,7 +95,9 @@ def lowest_symmetric(found: list[Ladder], levels: int) -> tuple[Ladder, Rung]:
     return min(rungs, key=lambda x: (not x[1].converged, x[1].values["free_energy"]))
 
 
-def _of_condensate(found: list[Ladder], settings: Settings, model: Model, beta: Any) -> Symmetric:
+def _of_condensate(
+    found: list[Ladder], settings: Settings, model: AnyModel, beta: Any
+) -> Symmetric:
     phase, first = lowest_symmetric(found, next(settings.sizes(found[0].cell, lambda _: False)))
 
     def solve(levels: int, below: Rung | None) -> Rung:
@@ -107,7 +114,7 @@ def _of_condensate(found: list[Ladder], settings: Settings, model: Model, beta: 
 
 
 def _of_density(
-    found: list[Ladder], settings: Settings, order: str, model: Model, beta: Any
+    found: list[Ladder], settings: Settings, order: str, model: AnyModel, beta: Any
 ) -> Symmetric:
     uniform = next((x for x in found if x.cell.topology.n_sites == 1), found[0])
 
@@ -131,8 +138,54 @@ def _of_density(
     return best
 
 
-def symmetric(model: Model, beta: Any, settings: Settings, order: str = "superfluid") -> Symmetric:
+def _of_any_order(model: Model, beta: Any, settings: Settings) -> Symmetric:
+    """Of the most symmetric solution. Where an order may set in at once, the phases are compared."""
+    found = ladders(Frame.of(cell_for(model, beta)).cell, task_for(model, settings))
+    first, ordered = found[0], []
+    cell = max((x.cell for x in found), key=lambda x: x.topology.n_sites)
+    phase = Ladder(Search(symmetric_start(cell)), first.task, first.unit)
+    has_loops, hidden = bool(phase.search.clusters.loops.any()), phase.search.hidden
+
+    def is_symmetric(rung: Rung) -> bool:
+        states = rung.slopes.on_site * phase.search.twirl(False & rung.phases.is_ordered).is_allowed
+        return bool(
+            hidden and abs(hidden.averaged(states, True) - rung.slopes.on_site).max() < _BROKEN
+        )
+
+    def measure(rung: Rung) -> float:
+        if has_loops and not is_symmetric(rung):
+            return np.inf
+        neutral = verdicts.neutral_growth(rung, _PRECISION) if has_loops else 0.0
+        return max(_condensate_growth(phase, rung), neutral)
+
+    if first.search.may_jump or len(found) > 1:
+        found = climbed(found)
+        settings = settings._replace(levels=found[0].rung.levels, tolerance=None)
+        for x in (x for x in found if x.reached and x.rung.levels == settings.levels):
+            other = x.rung.phases.other and x.measured(x.search.phases_of(x.rung.phases.other))
+            ordered += [y for y in (x.rung, other) if y and y.converged and not is_symmetric(y)]
+    rungs: list[Rung] = []
+
+    def solve(levels: int, below: Rung | None) -> Rung:
+        rungs.append(symmetric_rung(phase, levels, below))
+        return rungs[-1]
+
+    best = _on_ladder(phase, settings, solve, measure, model, beta)
+    if np.isnan(best.stability.value):  # to be expected deep in an ordered phase
+        rung = first.measured(first.search.solved(rungs[0].levels))
+        if rung.converged and not is_symmetric(rung):
+            return best._replace(stability=exact(np.inf), checks=[])
+    lowest = min((x.values["free_energy"] for x in ordered), default=np.inf)
+    lead = float(rungs[-1].values["free_energy"] - lowest) / first.unit
+    return best._replace(advantage=lead, checks=[*best.checks, verdicts.is_real(found)])
+
+
+def symmetric(
+    model: AnyModel, beta: Any, settings: Settings, order: str = "superfluid"
+) -> Symmetric:
     """From plain numbers, without a `Disorder`, and without the loops of a real lattice."""
+    if isinstance(model, Model):
+        return _of_any_order(model, beta, settings)
     is_density, task = order != "superfluid", task_for(model, settings)
     cell = bosons.cell_of(model, beta, with_density=True) if is_density else cell_for(model, beta)
     found = ladders(unless_frozen(cell), task, is_density)

@@ -5,21 +5,32 @@ from typing import Any
 import numpy as np
 
 from .._mean_field import minima as mean_field
-from .._model.hamiltonian import Model, has_sublattices
+from .._mean_field.descent import descended
+from .._mean_field.sites import RESOLUTION
+from .._model.general import Model, parities
+from .._model.hamiltonian import AnyModel
 from .._model.mixture import BoseMixture
 from .._results.estimate import exact
 from .._results.remedies import remedy
 from .._results.verdicts import Check
 from .._thermal.cell import Cell
-from .._thermal.rivals import Estimates, can_be_glassy, glass_check, separation
+from .._thermal.rivals import (
+    Estimates,
+    can_be_glassy,
+    evenness,
+    glass_check,
+    may_alternate,
+    reality,
+    separation,
+)
 from .search.competition import Ladder, Rung, is_above_ground_state, side_by_side
 from .search.ladder import ACCEPTED, Settings, Values
 
 # Above this staggered stability a search for the checkerboard should have found one, and below the
 # second the first rung is enough to rule it out.
 _UNSTABLE, _CLEARLY_STABLE = 1.02, 0.7
-# The least difference in a density that tells two sublattices apart.
-_STAGGERED = 1e-3
+# Of what the best bond gains from an order: the loss on one that is frustrated.
+_UNSATISFIED = 0.05
 # Where no order cuts correlations off: the E - TS - F, and the ⟨a⟩ of a bath, beyond which the
 # energy is about a percent off.
 _ROUGH, _FALSE_MEAN = 5e-4, 0.05
@@ -29,7 +40,7 @@ def as_estimates(values: Values) -> Estimates:
     return {name: exact(x) for name, x in values.items()}
 
 
-def settled(rungs: list[Rung], model: Model, beta: Any) -> Check:
+def settled(rungs: list[Rung], model: AnyModel, beta: Any) -> Check:
     return Check(
         all(x.converged for x in rungs),
         lambda: (
@@ -48,7 +59,7 @@ def settled(rungs: list[Rung], model: Model, beta: Any) -> Check:
 
 
 def truncated(
-    settings: Settings, what: str, levels: int, found: float, model: Model, beta: Any
+    settings: Settings, what: str, levels: int, found: float, model: AnyModel, beta: Any
 ) -> Check:
     allowed, changes = (
         settings.tolerance or ACCEPTED,
@@ -65,7 +76,7 @@ def truncated(
     )
 
 
-def _converging(best: Ladder, model: Model, beta: Any) -> Check:
+def _converging(best: Ladder, model: AnyModel, beta: Any) -> Check:
     """A density that wanders while the energy stays is no fault of the levels."""
     settings, found = best.task.settings, best.truncation()
     check = truncated(settings, "", best.rung.levels, best.roughness(), model, beta)
@@ -79,7 +90,7 @@ def _converging(best: Ladder, model: Model, beta: Any) -> Check:
     )
 
 
-def long_correlations(passed: Any, model: Model, beta: Any) -> Check:
+def long_correlations(passed: Any, model: AnyModel, beta: Any) -> Check:
     return Check(
         passed,
         lambda: (
@@ -128,44 +139,79 @@ def all_settled(found: list[Ladder]) -> Check:
 
 def _decided(found: list[Ladder]) -> Check:
     close = [x.rung.values["density"] for x in found[1:] if x.may_overtake(found[0])]
+
+    def density() -> str:
+        shown = np.array2string(close[0], precision=3, threshold=8)
+        return "" if found[0].cell.space.is_general else f", of density {shown},"
+
     return Check(
         not close,
         lambda: (
-            f"Another phase, of density {np.array2string(close[0], precision=3, threshold=8)}, "
+            f"Another phase{density()} "
             "lies too close in free energy for these levels to decide. Pass a tolerance, or move "
             "away from the transition."
         ),
     )
 
 
-def _even(best: Ladder, c: int) -> Check:
-    """For a plain `Bethe` that was solved on two sublattices."""
+def neutral_growth(rung: Rung, precision: float, leeway: float = 0.0) -> float:
+    """The largest factor by which a disturbance that keeps the charges grows from site to site."""
+    network, space = rung.point.network, rung.point.network.cell.space
+    places = np.arange(len(network.layout.links) * len(space.operators))
+    shift = np.cos(places**1.5).reshape(-1, len(space.operators))
+    shift = shift * space.is_neutral * space.can_have_mean
+    if not shift.any():
+        return 0.0
+    return float(abs(rung.point.modes(shift, network.moduli, precision, leeway)).max())
+
+
+def is_real(found: list[Ladder]) -> Check:
+    """By mean field, which overrates an order. A chain or a tree has none."""
+    lowest = min(found, key=lambda x: x.mean_field)
+    if (
+        lowest.search.clusters.loops.max() < 2
+        or not parities(lowest.cell.space.operators).min() < 1
+    ):
+        return reality(True)
+    means = descended(lowest.cell, lowest.search.start.means[None], RESOLUTION).means[0]
+    return reality(mean_field.is_real(lowest.cell, means))
+
+
+def _unfrustrated(best: Ladder) -> Check:
+    """With loops, a `Model` may be unstable to any mode, or be one of many states of a glass."""
+    cell, found, passed = best.cell, best.rung.phases.best, True
+    if best.rung.converged and best.search.clusters.loops.max() > 1:
+        means = found.means * best.rung.phases.is_ordered[cell.topology.source]
+        gains = np.einsum("lm,lmn,ln->l", means[cell.topology.reverse], cell.couplings, means)
+        is_satisfied = gains.min() >= -_UNSATISFIED * gains.max()
+        passed = is_satisfied and neutral_growth(best.rung, 1e-3, 0.1) < _UNSTABLE
     return Check(
-        np.ptp(best.rung.slopes.on_site.diagonal(0, 1, 2), axis=0).max() < _STAGGERED,
+        passed,
         lambda: (
-            "The species alternate from site to site. A random graph frustrates that, and may be "
-            f"a glass. Use Bethe({c}, bipartite=True), or lower beta."
+            "The bonds are frustrated: this solution is unstable, or leaves some of them "
+            "unsatisfied, as one of many states of a glass would. Lower beta, or use a bipartite "
+            "lattice."
         ),
     )
 
 
-def blank_report(model: Model) -> dict[str, Any]:
+def blank_report(model: AnyModel) -> dict[str, Any]:
     if isinstance(model, BoseMixture):
         return {"separates": np.False_}
     return {"glass_stability": 0.0} if can_be_glassy(model) else {}
 
 
-def on_phases(model: Model, cell: Cell, found: list[Ladder]) -> tuple[list[Check], dict[str, Any]]:
+def on_phases(
+    model: AnyModel, cell: Cell, found: list[Ladder]
+) -> tuple[list[Check], dict[str, Any]]:
     """The checks, and the entries of `blank_report`. Only the shapes of `model` are read."""
     best, beta, report = found[0], cell.temperature.beta, {}
     checks = [settled([best.rung], model, beta)]
-    if isinstance(model, BoseMixture):
-        is_even = (
-            cell.topology.is_finite
-            or has_sublattices(model)
-            or (even := _even(best, model.lattice.c)).passed
-        )
-        checks += [] if is_even else [even]  # pyright: ignore[reportPossiblyUnboundVariable]
+    checks += [evenness(model, best.rung.slopes.on_site)] if may_alternate(model) else []
+    if isinstance(model, Model):
+        checks += [is_real(found), _unfrustrated(best)]
+    elif isinstance(model, BoseMixture):
+        is_even = not may_alternate(model) or checks[-1].passed
         # Where the species alternate, one site would make two images look like separate phases.
         sound = list(map(as_estimates, side_by_side(found if is_even else found[:1])))
         report["separates"], check = separation(sound, len(model.n_max), best.unit)

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._model.crystals import Cubic, Honeycomb, Square, Triangular
 from .._model.disorder import Disorder
+from .._model.general import Model, Terms
 from .._model.hamiltonian import BoseHubbard
 from .._model.lattices import Bethe, Graph
 from .._model.mixture import BoseMixture
@@ -36,13 +37,20 @@ _CLASSES: dict[str, type] = {
     "Disorder": Disorder,
     "BoseHubbard": BoseHubbard,
     "BoseMixture": BoseMixture,
+    "Model": Model,
+    "Terms": Terms,
     "Estimate": Estimate,
     "Distribution": Distribution,
     "Solution": Solution,
     "Cloud": Cloud,
     "Fit": Fit,
 }
-_ADDED_LATER = {("Bath", "sites"), ("Bethe", "bipartite"), ("BoseHubbard", "V")}
+_ADDED_LATER = {
+    ("Bath", "sites"),
+    ("Bethe", "bipartite"),
+    ("BoseHubbard", "V"),
+    ("Solution", "site_state"),
+}
 _NAMES: dict[type, str] = {cls: name for name, cls in _CLASSES.items()}
 
 

@@ -1,5 +1,6 @@
 """The layout of a scan's dataset, and how points are entered in it."""
 
+import hashlib
 import json
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
@@ -9,9 +10,10 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from .._method import Method
-from .._model.hamiltonian import has_sublattices
+from .._model.general import Model
+from .._model.hamiltonian import has_sublattices, has_V, site_states
 from .._model.lattices import Graph
-from .._results.solution import OBSERVABLES, ONE_SITE
+from .._results.solution import ONE_SITE, observables
 from .._version import __version__
 from .records import described
 
@@ -53,43 +55,67 @@ def as_written(dataset: "xarray.Dataset") -> "xarray.Dataset":
     return dataset.assign_coords(site=[text(x) for x in labels])
 
 
-def blank(model: Any, method: Method, axes: Axes, key: Any) -> "xarray.Dataset":
-    import xarray
+def shape_of(model: Any) -> tuple:
+    """What the points of one dataset must share."""
+    sites = model.lattice.labels if isinstance(model.lattice, Graph) else has_sublattices(model)
+    return type(model), sites, model._chooses_n_max or (model.n_max, site_states(model))
 
-    sizes = {name: len(values) for name, values in axes.items() if values.ndim}
+
+def _identity(model: Any, axes: Axes, members: list[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The parameters that are fixed, and all else by which a file knows its model."""
+    if members or isinstance(model, Model):
+        digest = hashlib.sha256()
+        for x in members or [model]:
+            digest.update(json.dumps(described({"model": x})).encode())
+        return {}, {"model": digest.hexdigest()}
     fixed = {name: getattr(model, name) for name in PARAMETERS if name not in axes}
     if model._V is not None and "V" not in axes:
         fixed["V"] = model._V
     shape = {"lattice": model.lattice, "n_max": model.n_max, "potential": model.potential}
-    is_tuned = "density" in axes
-    if is_tuned:
+    if "density" in axes:
         mu = fixed.pop("mu")
         shape["mu_profile"] = mu - np.max(mu)
-        if model._chooses_n_max:  # it follows mu, so `enter` widens n as the points come
+        if model._chooses_n_max:
             shape["n_max"] = None
-    n_max = shape["n_max"] or 1
-    coords = {name: x for name, x in fixed.items() if getattr(x, "shape", None) == ()}
+    return fixed, shape
+
+
+def blank(model: Any, method: Method, axes: Axes, key: Any, members: list[Any]) -> "xarray.Dataset":
+    """`members` are the models of the points, if a function made them."""
+    import xarray
+
+    sizes = {name: len(values) for name, values in axes.items() if values.ndim}
+    (fixed, shape), is_tuned = _identity(model, axes, members), "density" in axes
+    # A cutoff that follows mu is not known yet, so `enter` widens n as the points come.
+    n_max = 1 if is_tuned and model._chooses_n_max else model.n_max
     is_mixture, sites = (
         isinstance(n_max, tuple),
         {"sublattice": 2} if has_sublattices(model) else {},
     )
-    levels = {f"n_{s}" if is_mixture else "n": x + 1 for s, x in enumerate(np.ravel(n_max))}
+    if isinstance(model, Model):
+        levels = dict.fromkeys(("row", "column"), site_states(model))
+    else:
+        levels = {f"n_{s}" if is_mixture else "n": x + 1 for s, x in enumerate(np.ravel(n_max))}
     species = {"species": len(levels)} if is_mixture else {}
-    coords |= axes | {name: np.arange(x) for name, x in (levels | species | sites).items()}
+    inner: Any = {name: np.arange(x) for name, x in (levels | species | sites).items()}
     if isinstance(model.lattice, Graph):
         sites["site"] = model.lattice.n_sites
-        coords["site"] = _site_coordinate(model.lattice.labels)
+        inner["site"] = _site_coordinate(model.lattice.labels)
 
     def filled(value: Any, dtype: type, **more: int) -> tuple[list[str], np.ndarray]:
         return [*sizes, *more], np.full([*sizes.values(), *more.values()], value, dtype)
 
     variables = {"mu": filled(np.nan, float, **sites if model.mu.ndim else {})} if is_tuned else {}
-    for name in (*OBSERVABLES, *["interaction_energy"] * ("V" in fixed | axes)):
-        own = {"occupation": levels, "local_energy": {}}.get(name, species)
-        more = sites | own if name in ONE_SITE else {}
+    has_bonds = "V" in axes or any(map(has_V, [model, *members]))
+    for name in (*observables(model), *["interaction_energy"] * has_bonds):
+        own = {"occupation": levels, "site_state": levels, "local_energy": {}}.get(name, species)
+        more = sites | own if name in (*ONE_SITE, "site_state") else {}
         title = REACHED if is_tuned and name == "density" else name
         variables |= {title + part: filled(np.nan, float, **more) for part in ("", "_error")}
     variables |= {name: filled(False, bool) for name in ("converged", "done")}
+    variables["message"] = filled("", object)
+    for name in axes.keys() & {*variables, *inner}:
+        raise ValueError(f"The dataset has its own {name!r}. Give that axis another name.")
     seed = None if key is None else jax.random.key_data(key)
     call = shape | fixed | axes | {"axes": tuple(sizes), "key": seed} | method._identity()
     attrs = {
@@ -97,10 +123,11 @@ def blank(model: Any, method: Method, axes: Axes, key: Any) -> "xarray.Dataset":
         "jaxcav_scan_format": FORMAT_VERSION,
         "lattice": repr(model.lattice),
         "method": repr(method),
-        "n_max": np.array(n_max) if is_mixture else n_max,
+        **({} if n_max is None else {"n_max": np.array(n_max) if is_mixture else n_max}),
         "parameters": json.dumps(described(call)),
     }
-    return xarray.Dataset(variables | {"message": filled("", object)}, coords, attrs)
+    coords = {name: x for name, x in fixed.items() if getattr(x, "shape", None) == ()}
+    return xarray.Dataset(variables, coords | axes | inner, attrs)
 
 
 def _padded(weights: Any, n_max: int) -> Float[np.ndarray, "*point level"]:

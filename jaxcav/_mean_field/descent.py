@@ -48,8 +48,8 @@ def cluster_norm(cell: Cell, means: Means) -> Means:
 
 def screened(
     cell: Cell, chi: Susceptibility, push: Means, tolerance: Any, downhill: bool = False
-) -> Means:
-    """The means (1/χ - g)⁻¹ push, by conjugate gradients in the metric of χ.
+) -> tuple[Means, Bool[Any, "start site 1"]]:
+    """The means (1/χ - g)⁻¹ push, by conjugate gradients in the metric of χ, and if it is a saddle.
 
     The matrix is positive at a minimum. With `downhill`, a direction of negative curvature is the
     last one, and is followed away from the saddle.
@@ -63,10 +63,11 @@ def screened(
         return cluster_sum(cell, (x * y).sum(axis=-1, keepdims=True))
 
     def step(carry: tuple) -> tuple:
-        total, rest, direction, norm, is_open, count = carry
+        total, is_saddle, rest, direction, norm, is_open, count = carry
         moved = times(direction)
         image = direction - cell.fields(moved)
         curvature = dot(moved, image)
+        is_saddle = is_saddle | (is_open & (curvature < 0))
         length = is_open * norm / xp.where(curvature != 0, curvature, np.inf)
         if downhill:
             length = xp.where(curvature < 0, -_STRIDE * length, length)
@@ -75,14 +76,15 @@ def screened(
         new = dot(rest, times(rest))
         is_open = is_open & (new > tolerance**2 * first)
         direction = rest + is_open * new / xp.where(is_open, norm, 1.0) * direction
-        return total, rest, direction, new, is_open, count + 1
+        return total, is_saddle, rest, direction, new, is_open, count + 1
 
     def unfinished(carry: tuple) -> Any:
         # Without rounding, one step for each unknown would do.
         return carry[-2].any() & (carry[-1] < 2 * push[0].size)
 
     first = dot(push, times(push))
-    return loop(xp, unfinished, step, (0 * push, push, push, first, first > 0, xp.int32(0)))[0]
+    start = 0 * push, first < -np.inf, push, push, first, first > 0, xp.int32(0)
+    return loop(xp, unfinished, step, start)[:2]
 
 
 def relaxed(cell: Cell, start: Means, tolerance: float) -> Means:
@@ -117,7 +119,7 @@ def _newton_step(cell: Cell, old: Descent, tolerance: float) -> Descent:
     # A step need be no more precise than the means that it starts from.
     precision = xp.clip(cluster_norm(cell, plain).max(axis=-1, keepdims=True), tolerance, 0.1)
     feedback = screened(cell, chi, ~old.is_done * cell.fields(plain), precision, downhill=True)
-    change = ~old.is_done * (plain + feedback)
+    change = ~old.is_done * (plain + feedback[0])
     means = old.means + change
     # A condensate that overshot zero in one region would leave a domain wall around it.
     overshoots = ~is_neutral & (means * old.means < 0) & (old.sites.means * old.means > 0)

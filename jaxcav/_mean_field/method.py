@@ -11,7 +11,15 @@ from .._files.records import stored
 from .._method import Method, Request, Symmetric
 from .._model.crystals import Crystal
 from .._model.cutoff import LARGEST_CUTOFF
-from .._model.hamiltonian import Model, has_sublattices, is_extended, is_uniform, weight_at_cutoff
+from .._model.general import Model
+from .._model.hamiltonian import (
+    AnyModel,
+    has_sublattices,
+    is_extended,
+    is_uniform,
+    weight_at_cutoff,
+)
+from .._model.mixture import BoseMixture
 from .._results.bands import FREQUENCIES, Bands
 from .._results.estimate import Estimate, exact
 from .._results.propagators import BySite, Poles, Propagator
@@ -21,7 +29,7 @@ from .._support.arrays import frozen
 from .._support.checks import suggests_keywords
 from .._support.memory import running_device
 from .._support.precision import has_tracers, known, to_numpy
-from .._thermal import bosons, kubo
+from .._thermal import bosons, general, kubo
 from .._thermal.cell import Cell, Means
 from .._thermal.couplings import Couplings, Temperature
 from .._thermal.gibbs import diagonalise
@@ -29,20 +37,38 @@ from .._thermal.rivals import (
     Estimates,
     advantage,
     can_be_glassy,
+    evenness,
     glass_check,
     has_order,
+    may_alternate,
+    reality,
     separation,
 )
 from .._thermal.sites import site_means
 from .._thermal.thermodynamics import solution
 from .descent import descended
-from .minima import Minima, condensate_growth, density_growth, following, minima, slopes
+from .minima import (
+    Minima,
+    condensate_growth,
+    density_growth,
+    following,
+    growth,
+    is_real,
+    minima,
+    most_symmetric,
+    slopes,
+)
 from .sites import RESOLUTION, hamiltonians, response
 from .uniform import bare_symmetric
+
+# The least difference in a mean that makes another minimum.
+_OTHER = 1e-2
 
 
 def _cell(request: Request, **options: Any) -> Cell:
     model = request.model
+    if isinstance(model, Model):
+        return general.cell_of(general.without_zeros(model), request.beta)
     if isinstance(model.lattice, Crystal) and model._V is not None and not has_sublattices(model):
         raise TypeError(
             f"On {model.lattice} a V makes solids of three sublattices, which MeanField does not "
@@ -51,26 +77,38 @@ def _cell(request: Request, **options: Any) -> Cell:
     return bosons.cell_of(model, request.beta, **options)
 
 
-def _estimates(model: Model, cell: Cell, means: Means) -> Estimates:
-    return bosons.estimates(model, cell, slopes(cell, means), means != 0)
+def _estimates(model: AnyModel, cell: Cell, means: Means) -> Estimates:
+    kind: Any = general if isinstance(model, Model) else bosons
+    return kind.estimates(model, cell, slopes(cell, means), means != 0)
 
 
-def _lowest(model: Model, cell: Cell, found: Minima | None) -> tuple[Estimates, dict[str, Any]]:
+def _lowest(model: AnyModel, cell: Cell, found: Minima | None) -> tuple[Estimates, dict[str, Any]]:
     """The observables and diagnostics of the best minimum, which is sought if not `found`."""
     found = found or minima(frozen(cell))
     estimates = _estimates(model, cell, following(cell, found.means[0]))
     diagnostics = {"residual": found.residuals[0]}
     if can_be_glassy(model):
-        growth = density_growth(frozen(cell), found.means[0])
-        diagnostics["glass_stability"] = growth**2 / model.lattice.c
+        rate = density_growth(frozen(cell), found.means[0])
+        diagnostics["glass_stability"] = rate**2 / model.lattice.c
+    if isinstance(model, Model):
+        diagnostics["is_real"] = is_real(frozen(cell), found.means[0])
+        diagnostics["states"] = slopes(frozen(cell), found.means[0]).on_site[:2]
     return estimates, diagnostics | (site_means(estimates) if cell.topology.is_finite else {})
 
 
 @jax.jit
 def solve_mean_field(
-    model: Model, cell: Cell, found: Minima | None
+    model: AnyModel, cell: Cell, found: Minima | None
 ) -> tuple[Estimates, dict[str, Any]]:
     return _lowest(model, cell, found)
+
+
+def _general_stability(cell: Cell, found: Minima) -> Symmetric:
+    means = most_symmetric(cell)
+    own = response(cell, means).free_energy.mean() + cell.offset.mean()
+    others = found.free_energies[abs(found.means - means).max(axis=(1, 2)) > _OTHER]
+    lead = (own - others.min(initial=np.inf)) / cell.energy_unit()
+    return Symmetric(exact(growth(cell, means)), exact(np.nan), 0.0, [], advantage=float(lead))
 
 
 @stored("MeanField")
@@ -90,7 +128,7 @@ class MeanField(Method):
     def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
         model, cell = request.model, _cell(request)
         # Compiling repays for a lone site, whose work is less than NumPy's overhead, and off a CPU.
-        is_mixture = len(bosons.cutoffs(model)) > 1
+        is_mixture = isinstance(model, BoseMixture)
         is_compiled = is_uniform(model) or (running_device().platform != "cpu" and not is_mixture)
         plain = None if is_compiled else known(cell)
         found = plain and minima(plain)
@@ -113,7 +151,11 @@ class MeanField(Method):
             checks.append(check)
         if can_be_glassy(model):
             checks.append(glass_check(diagnostics["glass_stability"], model.lattice.c))
-        state = estimates["order_parameter"].value
+        if isinstance(model, Model):
+            states = diagnostics.pop("states")
+            checks.append(reality(diagnostics.pop("is_real")))
+            checks += [evenness(model, states)] if may_alternate(model) else []
+        state = estimates.get("order_parameter", estimates["site_state"]).value
         return solution(request, self, estimates, state, **diagnostics), checks
 
     def _stability(self, request: Request, order: str) -> Symmetric:
@@ -122,6 +164,8 @@ class MeanField(Method):
             return bare_symmetric(Couplings.of(model, request.beta))
         cell = _cell(request, with_density=is_density)
         found = minima(cell)
+        if isinstance(model, Model):
+            return _general_stability(cell, found)
         means = found.means[found.distinct()]
         rivals = [_estimates(model, cell, x) for x in means]
         if is_density:

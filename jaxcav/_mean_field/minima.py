@@ -22,6 +22,7 @@ from .sites import (
     hamiltonians,
     response,
     susceptibility,
+    turned,
 )
 from .starts import starts
 
@@ -95,7 +96,7 @@ def _solvers(cell: Cell, means: Means) -> tuple[Callable, Callable]:
     chi = susceptibility(cell, response(cell, means))
 
     def solve(push: Means) -> Means:
-        return screened(cell, chi, push[None], _NEGLIGIBLE)[0]
+        return screened(cell, chi, push[None], _NEGLIGIBLE)[0][0]
 
     return lambda _, x: x + solve(cell.fields(x)), lambda _, x: x + cell.fields(solve(x))
 
@@ -113,7 +114,8 @@ def _leading_eigenvalue(
     roots = (vectors * xp.sqrt(xp.maximum(values, 0.0))[:, None]).swapaxes(1, 2)
     modes = (np.eye(len(roots))[:, None, :, None] * roots[:, :, None]).reshape(-1, *values.shape)
     matrix = sign * modes.reshape(len(modes), -1) @ cell.fields(modes).reshape(len(modes), -1).T
-    is_driven = kept & (sign * cell.couplings.diagonal(0, 1, 2) > 0).any(axis=0)
+    drives = sign * cell.couplings.diagonal(0, 1, 2)
+    is_driven = kept & ((abs(drives) if cell.space.is_general else drives) > 0).any(axis=0)
     is_infinite = (is_driven & diverges(cell, sites)).any()
     return xp.where(is_infinite, np.inf, xp.maximum(eigh(matrix)[0][-1], 0.0))
 
@@ -126,3 +128,28 @@ def density_growth(cell: Cell, means: Means) -> Float[Any, ""]:
 def condensate_growth(cell: Cell, symmetric: Response) -> float:
     """The same for a small condensate on a lattice."""
     return float(_leading_eigenvalue(cell, symmetric, 1, ~cell.space.is_neutral))
+
+
+def growth(cell: Cell, means: Means) -> float:
+    """The same for any disturbance of a `Model`, real or imaginary."""
+    sites, every = response(cell, means), np.ones(means.shape[-1], bool)
+    return max(float(_leading_eigenvalue(cell, x, 1, every)) for x in (sites, turned(cell, sites)))
+
+
+def is_minimum(cell: Cell, sites: Response, margin: float) -> Bool[Any, ""]:
+    """Whether no disturbance grows by more than this `margin`, which spares Goldstone's modes."""
+    push = cell.xp.sin(np.arange(1, sites.means.size + 1) ** 1.5).reshape(1, *sites.means.shape)
+    chi = susceptibility(cell, sites) / (1 + margin)
+    is_driven = (cell.couplings != 0).any(axis=(0, 1)) & diverges(cell, sites)
+    return ~screened(cell, chi, push, margin**2, downhill=True)[1].any() & ~is_driven.any()
+
+
+def is_real(cell: Cell, means: Means) -> Bool[Any, ""]:
+    """Whether this minimum among real states is one among complex ones too."""
+    return is_minimum(cell, turned(cell, response(cell, means)), _ROUGH**1.5)
+
+
+def most_symmetric(cell: Cell) -> Means:
+    """Iteration from zero fields breaks no symmetry, whether or not it is stable."""
+    start = np.zeros((1, cell.topology.n_sites, len(cell.space.operators)))
+    return relaxed(cell, start, RESOLUTION)[0]

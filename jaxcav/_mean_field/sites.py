@@ -62,6 +62,13 @@ def response(cell: Cell, trial: Means) -> Response:
     return Response(means, free_energy, rounding, gaps, weights, states, elements)
 
 
+def turned(cell: Cell, sites: Response) -> Response:
+    """With O - O† in place of O + O†, whose susceptibility is that to imaginary fields."""
+    operators, basis = cell.space.operators, sites.states[..., None, :, :]
+    elements = basis.swapaxes(-1, -2) @ (operators - operators.swapaxes(1, 2)) @ basis
+    return sites._replace(means=0 * sites.means, elements=elements)
+
+
 def _covariance(sites: Response, kernel: Float[Any, "*start site state state"]) -> Susceptibility:
     connected = sites.elements - 2 * sites.means[..., None, None] * np.eye(kernel.shape[-1])
     rows, weighted = (

@@ -30,7 +30,7 @@ def spectra(space: SiteSpace) -> Float[np.ndarray, "operator 4"]:
 
 def _condensates(space: SiteSpace, boards: list[np.ndarray]) -> list[np.ndarray]:
     """The signs of the charged operators: all ordered, each alone, or one on each sublattice."""
-    is_charged = ~space.is_neutral
+    is_charged = ~space.is_neutral & space.can_have_mean
     alone = np.eye(len(is_charged))[is_charged]
     if len(alone) < 2:
         return [1.0 * is_charged]
@@ -47,10 +47,11 @@ def _densities(space: SiteSpace, boards: list[np.ndarray]) -> list[np.ndarray]:
     levels = spectra(space).T * space.is_neutral
     patterns = [levels[0], levels[-1]]
     patterns += [levels[x] for board in boards for x in (board, board + 1, -board)]
-    if space.is_neutral.sum() > 1:
-        alone = np.eye(len(space.is_neutral))[space.is_neutral]
+    alone = np.eye(len(levels.T))[space.is_neutral & space.can_have_mean]
+    if len(alone) > 1:
         patterns += [pattern * x for pattern in patterns for x in alone]
-    return patterns
+        patterns += [np.where(x, levels[0], levels[-1]) for x in alone]
+    return patterns + [0 * levels[0]] * space.is_general
 
 
 @functools.lru_cache(maxsize=64)
@@ -92,4 +93,14 @@ def starts(cell: Cell) -> Means:
         return _valleys(cell)
     is_staggered = is_charged & (cell.couplings.sum(axis=0).diagonal() < 0)
     signs = cell.xp.where(is_staggered & (topology.sides[:, None] > 0), -1.0, 1.0)
-    return signs * _patterns(cell.space, topology)
+    found = signs * _patterns(cell.space, topology)
+    if not cell.space.is_general:
+        return found
+    if (is_charged & cell.space.can_have_mean).sum() > 1:  # two may be coupled with either sign
+        found = cell.xp.concatenate([found, found * (-1) ** (topology.sides[:, None] * is_charged)])
+    if cell.xp is np and topology.is_finite:  # each bond is given the sign that it prefers
+        opposed = (cell.couplings.diagonal(0, 1, 2) < 0).T
+        sides = np.column_stack([topology.signed_sides(x) for x in opposed])
+        extremes = spectra(cell.space)[np.arange(len(opposed)), [sides - 1, -sides]]
+        found = np.concatenate([found, extremes])
+    return found

@@ -29,6 +29,7 @@ from .cutoff import (
     safe_cutoff,
 )
 from .disorder import Disorder, quantile
+from .general import Model
 from .lattices import Bethe, Graph, Links
 from .mixture import BoseMixture, chosen_cutoffs
 from .parameters import (
@@ -147,7 +148,8 @@ class BoseHubbard(eqx.Module):
         return f"BoseHubbard({self.lattice}, {', '.join(f'{k}={v}' for k, v in shown.items())})"
 
 
-Model = BoseHubbard | BoseMixture
+Bosons = BoseHubbard | BoseMixture
+AnyModel = Bosons | Model
 
 
 def _from_neighbours(lattice: Any, strengths: Any, values: Any) -> Any:
@@ -191,23 +193,33 @@ def link_hopping(graph: Graph, J: Any) -> Float[Any, " link"]:
     return (J * np.ones(len(graph.edges))).repeat(2)
 
 
-def is_disordered(model: Model) -> bool:
-    return isinstance(model.J, Disorder) or isinstance(model.mu, Disorder)
+def is_disordered(model: AnyModel) -> bool:
+    return isinstance(model, BoseHubbard) and Disorder in (type(model.J), type(model.mu))
 
 
-def is_extended(model: Model) -> bool:
-    """Whether it has a V, two sublattices or several species."""
+def has_V(model: AnyModel) -> bool:
+    return isinstance(model, BoseHubbard) and model._V is not None
+
+
+def is_extended(model: AnyModel) -> bool:
+    """Whether it is more than one species that only hops, on like sublattices."""
     is_bipartite = isinstance(model.lattice, Bethe) and model.lattice.bipartite
-    return model._V is not None or is_bipartite or isinstance(model, BoseMixture)
+    return has_V(model) or is_bipartite or not isinstance(model, BoseHubbard)
 
 
-def has_sublattices(model: Model) -> bool:
+def site_states(model: AnyModel) -> int:
+    if isinstance(model, Model):
+        return model.site.shape[-1]
+    return int(np.prod(np.add(model.n_max, 1)))
+
+
+def has_sublattices(model: AnyModel) -> bool:
     if isinstance(model.lattice, Crystal):
-        return model._V is not None and model.lattice._is_bipartite
+        return has_V(model) and model.lattice._is_bipartite
     return isinstance(model.lattice, Bethe) and model.lattice.bipartite
 
 
-def can_collapse(model: Model) -> Any:
+def can_collapse(model: Bosons) -> Any:
     """Whether an attraction outweighs the repulsion, so that only n_max bounds the density."""
     if isinstance(model, BoseMixture):
         xp, is_soft = namespace(model.U), np.array(model.n_max) > 1
@@ -221,8 +233,10 @@ def can_collapse(model: Model) -> Any:
     return (model.U < 0).any() | (model.U.mean() + pull < 0) | (V + model.U.max() < 0).any()
 
 
-def weight_at_cutoff(model: Model, occupation: Any) -> Any:
+def weight_at_cutoff(model: AnyModel, occupation: Any) -> Any:
     """The largest over the sites, and over the species that are not hard cores."""
+    if isinstance(model, Model):  # its states are all there are
+        return 0.0
     if isinstance(model, BoseHubbard):
         return occupation[..., -1].max()
     axes, weight = range(-len(model.n_max), 0), 0.0
@@ -232,31 +246,33 @@ def weight_at_cutoff(model: Model, occupation: Any) -> Any:
     return weight
 
 
-def is_uniform(model: Model) -> bool:
+def is_uniform(model: AnyModel) -> bool:
     return not isinstance(model.lattice, Graph) and not (is_disordered(model) or is_extended(model))
 
 
 def uniform_problem(
-    task: str, model: Model, beta: Scalar, real_lattices: bool = False
+    task: str, model: AnyModel, beta: Scalar, real_lattices: bool = False
 ) -> tuple[BoseHubbard, Float[Array, ""]]:
     """`checked_problem`, for a task that needs all sites to be alike."""
     model, beta = checked_problem(model, beta)
     if not is_uniform(model) or (isinstance(model.lattice, Crystal) and not real_lattices):
         raise TypeError(
-            f"{task} needs a model of one species on Bethe(c), without disorder or V, not "
+            f"{task} needs bosons of one species on Bethe(c), without disorder or V, not "
             f"{model}. Use solve or scan."
         )
     return cast(BoseHubbard, model), beta
 
 
-def checked_problem(model: Model, beta: Scalar) -> tuple[Any, Float[Array, ""]]:
+def checked_problem(model: AnyModel, beta: Scalar) -> tuple[Any, Float[Array, ""]]:
     """Checks `beta`, and `model` again, since tree operations bypass its constructor.
 
     A cutoff that the model chose itself is raised to suit the temperature, where values are known.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a BoseHubbard or a BoseMixture, not {model!r}.")
+    if not isinstance(model, AnyModel):
+        raise TypeError(f"model must be a BoseHubbard, a BoseMixture or a Model, not {model!r}.")
     beta = inverse_temperature(beta)
+    if isinstance(model, Model):
+        return varied(model), beta
     if isinstance(model, BoseMixture):
         values = model._chooses_n_max and known((model.J, model.mu, model.U, beta))
         return varied(
@@ -278,8 +294,10 @@ def checked_problem(model: Model, beta: Scalar) -> tuple[Any, Float[Array, ""]]:
     return rebuilt, beta
 
 
-def varied(model: Model, **changes: Any) -> Any:
+def varied(model: AnyModel, **changes: Any) -> Any:
     """`model` with other parameters. A cutoff that it chose itself is chosen again."""
+    if model.n_max is None:
+        changes.pop("n_max", None)
     return dataclasses.replace(model, **changes)
 
 

@@ -37,23 +37,26 @@ def brief(x: Any) -> Any:
     return x.tolist() if x.size <= 12 else f"[{x.min():g} to {x.max():g}]"
 
 
-def _in_order(name: str, values: Mapping, graph: Graph) -> list[Any]:
+def _in_order(name: str, values: Mapping, graph: Graph, title: str) -> list[Any]:
     """A dictionary by label, or by pair of labels for J and V, as a list."""
     if name not in _PER_EDGE:
         rows = in_order(name, values, graph.labels)
         return [unpacked(name, row, by_place=False) for row in rows]
     pairs = [(graph.labels[i], graph.labels[j]) for i, j in graph.edges]
     return in_order(
-        name, values, [x[::-1] if x not in values and x[::-1] in values else x for x in pairs]
+        title, values, [x[::-1] if x not in values and x[::-1] in values else x for x in pairs]
     )
 
 
-def parameter(name: str, value: Any, lattice: Bethe | Crystal | Graph) -> Any:
-    """J, V, mu, U or the potential as an array, or as the `Disorder` that it is."""
-    own = int(name == "potential")
+def parameter(name: str, value: Any, lattice: Bethe | Crystal | Graph, title: str = "") -> Any:
+    """J, V, mu, U or the potential as an array, or as the `Disorder` that it is.
+
+    With a `title`, it is another parameter that has the shape of the one named.
+    """
+    own, title = int(name == "potential"), title or name
     if isinstance(value, Disorder):
-        if name not in ("J", "mu"):
-            raise TypeError(f"Only mu and J can be a Disorder. Put a random {name} on a Graph.")
+        if title not in ("J", "mu"):
+            raise TypeError(f"Only mu and J can be a Disorder. Put a random {title} on a Graph.")
         if isinstance(lattice, Graph):
             raise TypeError(
                 f"On a Graph, {name} cannot be a Disorder. Draw an array and pass that."
@@ -63,11 +66,13 @@ def parameter(name: str, value: Any, lattice: Bethe | Crystal | Graph) -> Any:
         return value
     value = unpacked(name, value, by_place=isinstance(lattice, Graph))
     if hasattr(value, "rvs") or callable(value):
-        raise TypeError(f"{name} must be numbers. For a distribution, pass a Disorder.")
+        raise TypeError(f"{title} must be numbers. For a distribution, pass a Disorder.")
     if not isinstance(lattice, Graph):
-        return real_array(name, value, ndim=own)
+        return real_array(title, value, ndim=own)
     by_label = isinstance(value, Mapping)
-    array = real_array(name, _in_order(name, value, lattice) if by_label else value, ndim=None)
+    array = real_array(
+        title, _in_order(name, value, lattice, title) if by_label else value, ndim=None
+    )
     if by_label and array.ndim < own + 1:
         raise ValueError("potential needs a row of energies for each site. A trap goes in mu.")
     count, place = (len(lattice.edges), "edge") if name in _PER_EDGE else (lattice.n_sites, "site")
@@ -75,7 +80,7 @@ def parameter(name: str, value: Any, lattice: Bethe | Crystal | Graph) -> Any:
         matrix = " For a matrix use Graph.weighted." if name == "J" and array.ndim == 2 else ""
         one = "one row of energies" if own else "one number"
         raise ValueError(
-            f"{name} has shape {array.shape}, but the graph has {count} {place}s. Pass {one}, or "
+            f"{title} has shape {array.shape}, but the graph has {count} {place}s. Pass {one}, or "
             f"one for each {place}.{matrix}"
         )
     return array

@@ -46,14 +46,18 @@ class Topology:
     @functools.cached_property
     def sides(self) -> Int[np.ndarray, " site"]:
         """0 or 1, and unlike across every edge where that is possible."""
+        return self.signed_sides(np.ones(len(self), bool))
+
+    def signed_sides(self, is_opposed: Bool[np.ndarray, " link"]) -> Int[np.ndarray, " site"]:
+        """Likewise, but alike across the links that are not opposed."""
         sides = np.full(self.n_sites, -1)
         for root in range(self.n_sites):
             waiting = collections.deque([(root, 0)])
             while waiting:
                 site, side = waiting.popleft()
                 if sides[site] < 0:
-                    sides[site] = side
-                    waiting.extend((x, 1 - side) for x in self.source[self.incoming[site]])
+                    sides[site], links = side, self.incoming[site]
+                    waiting.extend(zip(self.source[links], side ^ is_opposed[links], strict=True))
         return sides
 
 

@@ -1,28 +1,29 @@
 """Advice that names only methods which take the problem at hand."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from .._model.crystals import Crystal
 from .._model.hamiltonian import (
+    AnyModel,
     BoseHubbard,
-    Model,
     has_sublattices,
+    has_V,
     is_disordered,
     is_extended,
     is_uniform,
+    site_states,
 )
 from .._support.precision import known
 
 
-def able_methods(model: Model, beta: Any) -> set[str]:
+def able_methods(model: AnyModel, beta: Any) -> set[str]:
     """Those that `solve` does not refuse, by name. A beta that is not known counts as finite."""
-    size = model.n_max if isinstance(model, BoseHubbard) else math.prod(np.add(model.n_max, 1))
+    size = site_states(model) - isinstance(model, BoseHubbard)
     is_real = isinstance(model.lattice, Crystal)
     has_paths = known(beta) != np.inf and not is_real and not is_extended(model)
-    is_frustrated = is_real and model._V is not None and not has_sublattices(model)
+    is_frustrated = is_real and has_V(model) and not has_sublattices(model)
     takes = {
         "Bath": size <= 128 and not (is_real and is_extended(model)),
         "Population": size <= 128 and has_paths,
@@ -33,7 +34,7 @@ def able_methods(model: Model, beta: Any) -> set[str]:
     return {name for name, is_able in takes.items() if is_able}
 
 
-def remedy(model: Model, beta: Any, *changes: str, methods: tuple[str, ...] = ()) -> str:
+def remedy(model: AnyModel, beta: Any, *changes: str, methods: tuple[str, ...] = ()) -> str:
     """A sentence such as "Raise levels, lower beta, or use Population."
 
     Of `methods`, which may show settings as in "Bath(levels=3)", it drops those that would refuse

@@ -4,6 +4,7 @@ import difflib
 import functools
 import inspect
 import numbers
+import operator
 import os
 import sys
 from collections.abc import Callable
@@ -13,7 +14,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+from scipy import sparse
 
 from .precision import float64, has_tracers, known
 
@@ -156,6 +158,27 @@ def real_array(
         if values.size > 8:
             name, values = f"{name}{np.argwhere(bad)[0].tolist()}", values[bad][0]
         raise ValueError(f"{name} is {values}. Pass {wanted}{', all finite' if finite else ''}.")
+    return array
+
+
+def matrices(name: str, value: Any) -> Inexact[Any, "*matrix state state"]:
+    """Square ones, real or complex, from lists or from dense or sparse arrays."""
+
+    def dense(x: Any) -> Any:
+        if isinstance(x, list | tuple):
+            return list(map(dense, x))
+        return x.toarray() if sparse.issparse(x) else x
+
+    require_plain(name, value)
+    value = dense(value)
+    if any(map(np.iscomplexobj, jax.tree.leaves(value))):
+        parts = (jax.tree.map(operator.attrgetter(x), value) for x in ("real", "imag"))
+        real, imaginary = (real_array(name, x, ndim=None) for x in parts)
+        array = real + 1j * imaginary
+    else:
+        array = real_array(name, value, ndim=None)
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
+        raise ValueError(f"{name} has shape {array.shape}. Pass a square matrix.")
     return array
 
 

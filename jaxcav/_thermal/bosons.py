@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._model.hamiltonian import Model, above_minimum, has_sublattices, local_energies
+from .._model.hamiltonian import Bosons, above_minimum, has_sublattices, local_energies
 from .._model.lattices import Graph
 from .._model.mixture import BoseMixture
 from .._model.operators import annihilation
@@ -21,7 +21,7 @@ from .cell import Cell, SiteSpace, Slopes
 from .couplings import Temperature
 
 
-def cutoffs(model: Model) -> tuple[int, ...]:
+def cutoffs(model: Bosons) -> tuple[int, ...]:
     return tuple(np.ravel(model.n_max).tolist())
 
 
@@ -44,7 +44,7 @@ def _space(n_max: tuple[int, ...], with_density: bool) -> SiteSpace:
 
 
 def cell_of(
-    model: Model, beta: Scalar, sublattices: int | None = None, with_density: bool = False
+    model: Bosons, beta: Scalar, sublattices: int | None = None, with_density: bool = False
 ) -> Cell:
     """`sublattices` overrides those of a lattice, and `with_density` lists n even without a V."""
     lattice, n_max = model.lattice, cutoffs(model)
@@ -75,7 +75,7 @@ def cell_of(
 
 
 def estimates(
-    model: Model, cell: Cell, slopes: Slopes, is_ordered: Bool[Any, "site operator"] | bool = True
+    model: Bosons, cell: Cell, slopes: Slopes, is_ordered: Bool[Any, "site operator"] | bool = True
 ) -> dict[str, Estimate]:
     """In the shapes of the model's lattice, though `cell` may have more sublattices or fewer.
 
@@ -92,6 +92,9 @@ def estimates(
         "condensate_fraction": order**2 / xp.where(density > 1e-50, density, 1),
     }
     values = {k: x if species > 1 else x[:, 0] for k, x in by_species.items()}
+    # The phase of each condensate is such that ⟨a⟩ is positive.
+    signs = xp.where(frozen(means)[:, None, :species] < 0, (-1) ** occupations(n_max), 1).prod(2)
+    values["site_state"] = signs[:, :, None] * slopes.on_site * signs[:, None]
     values |= {"occupation": weights.reshape(-1, *(x + 1 for x in n_max)), "local_energy": local}
     if not links.is_finite:
         # Between equal densities, the first species decides.

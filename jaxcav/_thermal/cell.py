@@ -25,6 +25,9 @@ class SiteSpace:
         charges: Of each state. They may depend on each other, as a total does on its parts.
         operator_charges: What each operator removes.
         moduli: Up to which each charge is conserved, or 0 if it is altogether.
+        basis: The states in terms of the model's own.
+        is_general: It is that of a `Model`, of which nothing is known beforehand.
+        terms: While its charges are still to be found, the couplings of each term.
     """
 
     def __init__(
@@ -32,12 +35,24 @@ class SiteSpace:
         operators: Float[np.ndarray, "operator state state"],
         charges: Int[np.ndarray, "state charge"],
         moduli: Int[np.ndarray, " charge"],
+        basis: Float[np.ndarray, "state state"] | None = None,
     ) -> None:
         self.operators, self.charges, self.moduli = operators, charges, moduli
+        self.is_general, self.terms = basis is not None, None
+        self.basis = np.eye(len(charges)) if basis is None else basis
         largest = abs(operators).reshape(len(operators), -1).argmax(axis=1)
         after, before = np.unravel_index(largest, operators.shape[1:])
         self.operator_charges = charges[before] - charges[after]
         self.is_neutral = np.asarray(~self.operator_charges.any(axis=1))
+        # The mean of an antisymmetric operator is zero in any real state.
+        self.can_have_mean = abs(operators + operators.swapaxes(1, 2)).max(axis=(1, 2)) > 1e-9
+
+    @staticmethod
+    def without_charges(operators: Any, terms: Any) -> "SiteSpace":
+        size = operators.shape[-1]
+        space = SiteSpace(operators, np.zeros((size, 1), int), np.ones(1, int), np.eye(size))
+        space.terms = terms
+        return space
 
 
 class Slopes(NamedTuple):

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from .._model.hamiltonian import Model, has_sublattices
+from .._model.general import Model
+from .._model.hamiltonian import AnyModel, has_sublattices, has_V
 from .._model.lattices import Bethe
+from .._model.mixture import BoseMixture
 from .._results.estimate import Estimate
 from .._results.verdicts import Check
 
@@ -22,7 +25,7 @@ def has_order(found: Estimates, order: str) -> bool:
     return order == "staggered" and bool(np.ptp(found["density"].value, axis=0).max() > _STAGGERED)
 
 
-def advantage(model: Model, rivals: Sequence[Estimates], order: str, unit: float) -> float:
+def advantage(model: AnyModel, rivals: Sequence[Estimates], order: str, unit: float) -> float:
     """How far the best solution with this order lies below the best without, if both exist."""
     if order == "staggered" and not has_sublattices(model):
         return -np.inf
@@ -53,14 +56,9 @@ def separation(rivals: Sequence[Estimates], species: int, unit: float) -> tuple[
     )
 
 
-def can_be_glassy(model: Model) -> bool:
+def can_be_glassy(model: AnyModel) -> bool:
     lattice = model.lattice
-    return (
-        isinstance(lattice, Bethe)
-        and lattice.c > 1
-        and not lattice.bipartite
-        and model._V is not None
-    )
+    return isinstance(lattice, Bethe) and lattice.c > 1 and not lattice.bipartite and has_V(model)
 
 
 def glass_check(stability: Any, c: int) -> Check:
@@ -70,5 +68,36 @@ def glass_check(stability: Any, c: int) -> Check:
         lambda: (
             f"The glassy stability is {float(stability):.3g}, above 1: {why} here, and this "
             f"uniform solution is wrong. Lower V or beta, or use Bethe({c}, bipartite=True)."
+        ),
+    )
+
+
+def may_alternate(model: AnyModel) -> bool:
+    """Whether it is solved on two sublattices, though its lattice stands for a random graph."""
+    lattice = model.lattice
+    if not isinstance(lattice, Bethe) or lattice.bipartite:
+        return False
+    return isinstance(model, Model) or (isinstance(model, BoseMixture) and lattice.c > 1)
+
+
+def evenness(model: AnyModel, states: Float[Any, "2 state state"]) -> Check:
+    """For a model that `may_alternate`. Of bosons only the occupations count."""
+    what = "states alternate" if isinstance(model, Model) else "species alternate"
+    states = states if isinstance(model, Model) else states.diagonal(0, 1, 2)
+    return Check(
+        abs(states[0] - states[-1]).max() < _STAGGERED,
+        lambda: (
+            f"The {what} from site to site. A random graph frustrates that, and may be a glass. "
+            f"Use Bethe({model.lattice.c}, bipartite=True), or lower beta."
+        ),
+    )
+
+
+def reality(passed: Any) -> Check:
+    return Check(
+        passed,
+        lambda: (
+            "An order with complex amplitudes, such as spins along y or at 120°, lies below this "
+            "real solution. Choose a basis in which that order is real, or lower beta."
         ),
     )

@@ -65,8 +65,8 @@ class Sites(eqx.Module):
 
 
 def site_means(estimates: dict[str, Estimate]) -> dict[str, Estimate]:
-    """The diagnostics that every solution on a graph has."""
-    names = "density", "order_parameter"
+    """The diagnostics that every solution for bosons on a graph has."""
+    names = (x for x in ("density", "order_parameter") if x in estimates)
     return {
         f"mean_{name}": jax.tree.map(lambda x: x.mean(axis=0), estimates[name]) for name in names
     }

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .._method import Method, Request
 from .._results.estimate import Estimate
-from .._results.solution import Solution
+from .._results.solution import OBSERVABLES, Solution
 from .._support.arrays import namespace
 from .couplings import Couplings
 
@@ -39,4 +39,6 @@ def solution(
     request: Request, method: Method, estimates: dict[str, Any], state: Any, **diagnostics: Any
 ) -> Solution:
     context = {"model": request.model, "method": method, "beta": request.beta}
-    return Solution(**estimates, **context, state=state, diagnostics=diagnostics)
+    return Solution(
+        **dict.fromkeys(OBSERVABLES) | estimates, **context, state=state, diagnostics=diagnostics
+    )

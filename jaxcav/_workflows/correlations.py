@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from .._model.general import Model
 from .._model.hamiltonian import BoseHubbard, is_uniform
 from .._model.lattices import Graph
 from .._model.mixture import BoseMixture
@@ -26,6 +27,8 @@ def placed(task: str, solution: Solution, *inputs: Any) -> AbstractContextManage
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution from solve, not a {type(solution).__name__}.")
     require_numbers(task, solution, inputs)
+    if isinstance(solution.model, Model):
+        raise TypeError(f"{task} needs bosons of one species, and not a Model. Use a BoseHubbard.")
     if isinstance(solution.model, BoseMixture):
         raise TypeError(f"{task} is for one species, and this is a mixture. Use a BoseHubbard.")
     if np.ndim(solution.beta):
@@ -42,7 +45,7 @@ def uniform(task: str, solution: Solution) -> Solution:
         model = solution.model
         has_green = isinstance(model, BoseHubbard) and "Bath" in able_methods(model, solution.beta)
         raise TypeError(
-            f"{task} needs a solution of one species on Bethe(c), without disorder, V or "
+            f"{task} needs bosons of one species on Bethe(c), without disorder, V or "
             f"sublattices.{' Use green, which Bath has for this model.' * has_green}"
         )
     return solution

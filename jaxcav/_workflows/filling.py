@@ -1,7 +1,7 @@
 """Tuning mu to a given density."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -9,14 +9,24 @@ from jaxtyping import PRNGKeyArray
 
 from .._method import Method
 from .._model.disorder import Disorder, quantile
-from .._model.hamiltonian import BoseHubbard, checked_problem, has_sublattices, link_hopping, varied
+from .._model.general import Model
+from .._model.hamiltonian import (
+    BoseHubbard,
+    Bosons,
+    checked_problem,
+    has_sublattices,
+    link_hopping,
+    varied,
+)
 from .._model.lattices import Graph
+from .._model.mixture import BoseMixture
 from .._results.estimate import Estimate, exact
 from .._results.solution import Solution
 from .._support.checks import positive_number, suggests_keywords
 from .._support.precision import Scalar
 from .roots import Keys, Trials
 from .solve import checked_method, require_numbers, solved, warn
+from .species import checked_densities, densities, tuned
 
 Result = TypeVar("Result")
 # A density is reached to the first. A plateau ends where it has moved by the second.
@@ -26,8 +36,6 @@ _WIDEST_STEP = 100.0
 
 
 def checked_density(model: BoseHubbard, density: Any) -> float:
-    if not isinstance(model, BoseHubbard):
-        raise TypeError("One density does not fix a mixture. Pass the mu of each species instead.")
     density = positive_number("density", density)
     if not model._chooses_n_max and density >= model.n_max:
         raise ValueError(f"density must be below n_max={model.n_max}, not {density}. Raise n_max.")
@@ -107,9 +115,9 @@ class Filling(Generic[Result]):
 
 @suggests_keywords
 def at_density(
-    model: BoseHubbard,
+    model: Bosons,
     method: Method,
-    density: float,
+    density: float | Sequence[float],
     *,
     beta: Scalar,
     key: PRNGKeyArray | None = None,
@@ -120,6 +128,8 @@ def at_density(
     the range of mu that does. `Population` returns the first run within two errors of the density;
     its errors are those at that mu. On a `Graph` the density is the mean over sites, and all their
     mu are shifted together.
+
+    A `BoseMixture` takes a density for each species. On a plateau it returns any mu that has them.
     """
     solution = solved_at_density(model, method, density, beta, key)
     for complaint in solution.diagnostics["warnings"]:
@@ -128,35 +138,45 @@ def at_density(
 
 
 def solved_at_density(
-    model: BoseHubbard, method: Method, density: float, beta: Scalar, key: Any, **options: Any
+    model: Any, method: Method, density: Any, beta: Scalar, key: Any, **options: Any
 ) -> Solution:
     """`at_density` without its warnings."""
     method, (_, beta) = checked_method(method), checked_problem(model, beta)
     require_numbers("at_density", model, beta, density, key)
+    if isinstance(model, Model):
+        raise TypeError(
+            "at_density needs bosons, since a Model names no mu. Find the root of expect instead."
+        )
     if isinstance(model.mu, Disorder):
         raise TypeError(
             "at_density cannot tune a mu that is a Disorder. Solve for several of them."
         )
-    density, keys = checked_density(model, density), Keys(key)
-    profile = model.mu - np.mean(model.mu)
+    keys, is_mixture = Keys(key), isinstance(model, BoseMixture)
+    profile = model.mu - np.mean(model.mu, axis=0 if model.mu.ndim else None)
 
-    def evaluate(mu: float) -> Solution:
+    def evaluate(mu: Any) -> Solution:
         solution = solved(varied(model, mu=mu + profile), method, beta, keys(), **options)
         if np.isnan(solution.density.value).any():
             raise ValueError(
-                f"No density at mu={mu:g}: {' '.join(solution.diagnostics['warnings'])}"
+                f"No density at mu={np.round(mu, 8)}: {' '.join(solution.diagnostics['warnings'])}"
             )
         return solution
 
-    filling = Filling(model, float(beta), density, evaluate)
-    mu = filling.mu()
-    if (ends := filling.plateau(mu)) and not filling.trials.significant(sum(ends) / 2):
-        mu = sum(ends) / 2
-    solution = filling.trials[mu]
+    if is_mixture:
+        profile, density = profile * (model.mu.ndim > 1), checked_densities(model, density)
+        solution = tuned(model, float(beta), density, evaluate, _REACHED)
+        mu, miss = np.mean(np.atleast_2d(solution.model.mu), axis=0), densities(solution) - density
+    else:
+        density = checked_density(model, density)
+        filling = Filling(model, float(beta), density, evaluate)
+        mu = filling.mu()
+        if (ends := filling.plateau(mu)) and not filling.trials.significant(sum(ends) / 2):
+            mu = sum(ends) / 2
+        solution, miss = filling.trials[mu], filling.trials.significant(mu)
     complaints = solution.diagnostics["warnings"]
-    if abs(filling.trials.significant(mu)) > _PLATEAU_EDGE:
+    if np.abs(miss).max() > _PLATEAU_EDGE:
         complaints += (
-            f"The density jumps across {density} at mu={mu:.8g}, and misses it there. "
+            f"The density jumps across {density} at mu={np.round(mu, 8)}, and misses it there. "
             "Two phases coexist at this density; change it, or lower beta.",
         )
     diagnostics = solution.diagnostics | {"warnings": complaints}

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -12,17 +12,20 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._files.atomic import checked_path
-from .._files.scan_dataset import PARAMETERS, Axes, blank, enter
+from .._files.scan_dataset import PARAMETERS, Axes, blank, enter, shape_of
 from .._files.scan_file import ScanFile
 from .._method import Method
 from .._model.crystals import Crystal
 from .._model.disorder import Disorder
+from .._model.general import Model
 from .._model.hamiltonian import BoseHubbard, checked_problem, varied
 from .._support.checks import random_key, real_array, whole_number
 from .._support.placement import devices_for, running_on, unattached
 from .._support.progress import progress_bar
 from .._support.workers import device_threads, process_pool
+from .families import is_family, member, require_parameters
 from .scan_points import (
+    Point,
     batch_size,
     check_executor,
     finished,
@@ -36,45 +39,85 @@ if TYPE_CHECKING:
     import xarray
 
 _AXES = (*PARAMETERS, "V", "density")
+# The axes that a function is not given.
+_OUTER = ("beta", "density")
 
 
-def _checked_axes(model: BoseHubbard, axes: dict[str, Any]) -> Axes:
-    if unknown := [name for name in axes if name not in _AXES]:
-        raise TypeError(f"scan has no argument {unknown[0]!r}. Its axes are {_AXES}.")
+def _checked_axes(model: Any, axes: dict[str, Any]) -> Axes:
+    own = [name for name in axes if name not in _OUTER]
+    if is_family(model):
+        require_parameters(model, own, "Pass each of its arguments as an axis or a number.")
+    elif unknown := [name for name in own if name not in _AXES or isinstance(model, Model)]:
+        named = ("beta",) if isinstance(model, Model) else _AXES
+        raise TypeError(
+            f"scan has no argument {unknown[0]!r}. Its axes are {named}. For any other, pass a "
+            "function of it in place of the model."
+        )
     if "beta" not in axes:
         raise TypeError("scan needs beta. Pass a number, or an array to scan over.")
-    if not isinstance(model, BoseHubbard) and axes.keys() & {"density", "V"}:
-        raise TypeError("A mixture has neither a V nor a single density. Scan J, mu or beta.")
-    if "V" in axes and isinstance(model.lattice, Crystal):
-        raise TypeError(
-            f"On {model.lattice} only V = 0 has no sublattices, so V cannot be an axis. Use "
-            f"Bethe({model.lattice.c}, bipartite=True)."
-        )
     if "density" in axes and "mu" in axes:
         raise TypeError("scan tunes mu to reach density, so it cannot take both. Drop one of them.")
-    if "density" in axes and isinstance(model.mu, Disorder):
-        raise TypeError(
-            "scan cannot tune a mu that is a Disorder to a density. Drop density, or put the "
-            "disorder on a random Graph."
-        )
     checked = {
         k: np.asarray(real_array(k, x, ndim=None, finite=k != "beta")) for k, x in axes.items()
     }
     for name, values in checked.items():
-        if (
-            name not in ("beta", "density")
-            and getattr(getattr(model, name, None), "shape", None) != ()
-        ):
-            raise ValueError(
-                f"The model's {name} is not one number for all places and species, and scanning "
-                f"{name} would make it uniform. Scan another parameter, or call solve in a loop."
-            )
         if values.ndim > 1 or values.size == 0:
             raise ValueError(
                 f"{name} must be a number or a flat array with values in it, but it has shape "
                 f"{values.shape}. scan forms the grid itself."
             )
     return checked
+
+
+def _require_suits(model: Any, changed: Collection[str]) -> None:
+    """`changed` are the parameters that the scan sets on the model."""
+    if isinstance(model, Model) and "density" in changed:
+        raise TypeError("density needs bosons, since a Model names no mu. Drop density.")
+    if not isinstance(model, BoseHubbard) and {"density", "V"} & set(changed):
+        raise TypeError("A mixture has neither a V nor a single density. Scan J, mu or beta.")
+    if "V" in changed and isinstance(model.lattice, Crystal):
+        raise TypeError(
+            f"On {model.lattice} only V = 0 has no sublattices, so V cannot be an axis. Use "
+            f"Bethe({model.lattice.c}, bipartite=True)."
+        )
+    if "density" in changed and isinstance(model.mu, Disorder):
+        raise TypeError(
+            "scan cannot tune a mu that is a Disorder to a density. Drop density, or put the "
+            "disorder on a random Graph."
+        )
+    for name in (x for x in changed if x not in _OUTER):
+        if getattr(getattr(model, name, None), "shape", None) != ():
+            raise ValueError(
+                f"The model's {name} is not one number for all places and species, and scanning "
+                f"{name} would make it uniform. Scan another parameter, or pass a function of "
+                "it in place of the model."
+            )
+
+
+def _members(family: Any, points: list[Point]) -> tuple[dict[int, Any], dict[int, str]]:
+    """By their numbers: the model of each point, with one cutoff, or why it has none.
+
+    They are all built here, since a function may not reach other processes.
+    """
+    models, refusals, cutoffs = {}, {}, []
+    for number, point in enumerate(points):
+        try:
+            model = member(family, **{k: x for k, x in point.items() if k not in _OUTER})
+            cutoffs.append(checked_problem(model, point["beta"])[0].n_max)
+            models[number] = model
+        except ValueError as error:
+            refusals[number] = f"ValueError: {error}"
+    if not models:
+        raise ValueError(f"model returned nothing that can be solved. {refusals[0]}")
+    if all(x._chooses_n_max for x in models.values()) and "density" not in points[0]:
+        n_max = np.max(cutoffs, axis=0).tolist()
+        models = {number: varied(x, n_max=n_max) for number, x in models.items()}
+    if len({shape_of(x) for x in models.values()}) > 1:
+        raise ValueError(
+            "model returns models that differ in their kind, sites or states, and a dataset has "
+            "one shape. Keep those fixed, or call solve in a loop."
+        )
+    return models, refusals
 
 
 def _with_shared_cutoff(model: BoseHubbard, axes: Axes) -> tuple[BoseHubbard, dict[int, str]]:
@@ -118,7 +161,8 @@ def scan(
     the points nor on where they ran, and none can inherit a symmetric solution.
 
     Args:
-        model: A `BoseHubbard` or a `BoseMixture`, with the parameters that are not scanned.
+        model: A model, with the parameters that are not scanned. Or a function that returns one,
+            and takes every axis but `beta` and `density` by name.
         method: How to solve each point.
         key: For `Population`, or a `Disorder`.
         executor: Any `concurrent.futures.Executor`, such as a Dask client's `get_executor()`.
@@ -127,26 +171,36 @@ def scan(
             local devices.
         path: A netCDF file to write as points finish. The same call again resumes from it.
         progress: As in `solve`.
-        **axes: `beta`, and any of `J`, `mu`, `U` and `V`. Each array becomes a dimension. With
-            `density` in place of `mu`, each point is tuned as by `at_density`.
+        **axes: `beta`, and any of `J`, `mu`, `U` and `V`, or the arguments of that function.
+            Each array becomes a dimension. With `density` in place of `mu`, each point is tuned as
+            by `at_density`.
 
     Returns:
         A dataset with every observable and its `_error`, and with `converged`, `done` and
         `message`. A point that could not be solved holds NaN, and its `message` says why.
         Where `density` is given, `mu` is a variable and the observable is `reached_density`. On a
-        `Graph` the coordinate `site` holds the labels.
+        `Graph` the coordinate `site` holds the labels. A `Model` has `site_state`, over `row` and
+        `column`, in place of the observables of bosons.
     """
-    method, _ = checked_method(method), checked_problem(model, np.inf)
+    method, _ = checked_method(method), is_family(model) or checked_problem(model, np.inf)
     require_numbers("scan", model, key, axes)
+    axes, members, refusals = _checked_axes(model, axes), {}, {}
+    grid = itertools.product(*(map(float, x.ravel()) for x in axes.values()))
+    points = [dict(zip(axes, values, strict=True)) for values in grid]
+    if is_family(model):
+        members, refusals = _members(model, points)
+        model = next(iter(members.values()))
+        points = [{k: x for k, x in point.items() if k in _OUTER} for point in points]
+    _require_suits(model, points[0])
     check_executor(executor, model, method)
     if (workers := whole_number("workers", workers, least=1)) > 1 and executor is not None:
         raise ValueError("workers starts processes, and executor has its own. Pass only one.")
     if workers > 1:
         require_pickling(model, method)
-    axes = _checked_axes(model, axes)
-    key = random_key(key) if method._needs_key(model) else None
-    model, refusals = _with_shared_cutoff(model, axes)
-    dataset, file = blank(model, method, axes, key), None
+    key = random_key(key) if any(map(method._needs_key, [model, *members.values()])) else None
+    if not members:
+        model, refusals = _with_shared_cutoff(model, axes)
+    dataset, file = blank(model, method, axes, key, list(members.values())), None
     for number, message in refusals.items():
         index = np.unravel_index(number, dataset["done"].shape)
         enter(dataset, tuple(map(int, index)), {"done": True, "message": message})
@@ -155,20 +209,17 @@ def scan(
             raise ValueError("path cannot be shared by jax.distributed processes. Use an executor.")
         file = ScanFile(checked_path("path", path), dataset)
 
-    done, grid = dataset["done"].values, itertools.product(*(x.ravel() for x in axes.values()))
-    left = [
-        (index, dict(zip(axes, map(float, values), strict=True)), number)
-        for number, (index, values) in enumerate(zip(np.ndindex(done.shape), grid, strict=True))
-        if not done[index]
-    ]
-    batch, tasks = 1 if axes.keys() & {"density", "V"} else batch_size(model, method, done.size), {}
+    done = dataset["done"].values
+    left = [(x, points[k], k) for k, x in enumerate(np.ndindex(done.shape)) if not done[x]]
+    is_single = members or axes.keys() & {"density", "V"}
+    batch, tasks = 1 if is_single else batch_size(model, method, done.size), {}
     for first in range(0, len(left), batch):
-        indices, points, numbers = zip(*left[first : first + batch], strict=True)
+        indices, some, numbers = zip(*left[first : first + batch], strict=True)
         with running_on(devices_for(is_wide=False)[0]):
             keys = [
                 None if key is None else jax.random.fold_in(unattached(key), n) for n in numbers
             ]
-        tasks[indices] = model, method, list(points), keys, batch
+        tasks[indices] = members.get(numbers[0], model), method, list(some), keys, batch
 
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(progress_bar(progress, "Scan", "point", len(left)))

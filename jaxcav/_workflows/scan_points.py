@@ -15,7 +15,7 @@ from .._method import Method
 from .._model.disorder import quantile
 from .._model.hamiltonian import BoseHubbard, is_uniform, link_hopping, varied
 from .._model.lattices import Graph
-from .._results.solution import OBSERVABLES, Solution
+from .._results.solution import Solution, observables
 from .._support.checks import inverse_temperature
 from .._support.placement import devices_for, running_on
 from .._support.precision import float64
@@ -47,7 +47,7 @@ def _solution(model: BoseHubbard, method: Method, point: dict[str, Any], key: An
 
 def _numbers(solution: Solution) -> Row:
     row = {"converged": solution.converged}
-    for name in (*OBSERVABLES, "interaction_energy"):
+    for name in (*observables(solution.model), "interaction_energy"):
         estimate = getattr(solution, name)
         row |= {name: estimate.value, f"{name}_error": estimate.error}
     return row

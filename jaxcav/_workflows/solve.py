@@ -13,8 +13,9 @@ from jaxtyping import PRNGKeyArray
 
 from .._files.checkpoints import CheckpointFile
 from .._method import Method, Request
+from .._model.general import Model, faults
 from .._model.hamiltonian import (
-    Model,
+    AnyModel,
     can_collapse,
     checked_problem,
     is_disordered,
@@ -39,8 +40,8 @@ def checked_method(method: Method) -> Method:
     return method
 
 
-def cutoff_checks(model: Model, weight: Scalar) -> list[Check]:
-    if np.max(model.n_max) == 1:  # hard-core bosons: the cutoff is the model
+def cutoff_checks(model: AnyModel, weight: Scalar) -> list[Check]:
+    if isinstance(model, Model) or np.max(model.n_max) == 1:  # the cutoff is the model
         return []
     return [
         Check(
@@ -83,23 +84,30 @@ def require_numbers(task: str, *inputs: Any) -> None:
         )
 
 
+def _is_allowed(model: AnyModel) -> Any:
+    if not isinstance(model, Model):
+        return is_disordered(model) or (model.J >= 0).all()
+    found = faults(model.lattice, model._terms, model.site, model._g)
+    return ~functools.reduce(operator.or_, (x for x, _ in found))
+
+
 def judged(solution: Solution, checks: list[Check]) -> Solution:
     """Sets `converged`, and says what failed wherever the numbers are known."""
     if solution.interaction_energy is None:
         solution = dataclasses.replace(solution, interaction_energy=exact(0.0))
     judging = solution.model, solution.beta, solution.occupation
     model, beta, occupation = known(judging) or jax.lax.stop_gradient(judging)
-    weight = weight_at_cutoff(model, occupation.value)
+    weight = weight_at_cutoff(model, None if occupation is None else occupation.value)
     allowed = Check(  # known values were refused already; traced ones could not be
-        (is_disordered(model) or (model.J >= 0).all()) & (beta > 0),
+        _is_allowed(model) & (beta > 0),
         lambda: "J must not be negative, and beta must be positive.",
     )
     checks = [*checks, allowed, *cutoff_checks(model, weight)]
     verdicts = known([check.passed for check in checks])
     if verdicts is None or np.all(verdicts):  # or else the cause is named already
         checks.append(invariants(solution))
-    diagnostics = solution.diagnostics | {"weight_at_n_max": weight}
-    if platform := platform_of(jax.tree.leaves(solution.occupation)[0]):
+    diagnostics = solution.diagnostics | ({} if occupation is None else {"weight_at_n_max": weight})
+    if platform := platform_of(jax.tree.leaves(solution.occupation or solution.site_state)[0]):
         diagnostics.setdefault("device", platform)
     verdicts = known([check.passed for check in checks])
     if verdicts is None:
@@ -112,7 +120,7 @@ def judged(solution: Solution, checks: list[Check]) -> Solution:
     return dataclasses.replace(solution, converged=converged, diagnostics=diagnostics)
 
 
-def solved(model: Model, method: Method, beta: Scalar, key: Any, **options: Any) -> Solution:
+def solved(model: AnyModel, method: Method, beta: Scalar, key: Any, **options: Any) -> Solution:
     """`solve` without its warnings."""
     with float64(model, beta):
         request = Request(*checked_problem(model, beta), key, **options)
@@ -123,7 +131,7 @@ def solved(model: Model, method: Method, beta: Scalar, key: Any, **options: Any)
 
 @suggests_keywords
 def solve(
-    model: Model,
+    model: AnyModel,
     method: Method,
     *,
     beta: Scalar,
@@ -135,7 +143,7 @@ def solve(
     """The thermodynamics of `model` at inverse temperature `beta`.
 
     Args:
-        model: A `BoseHubbard` or a `BoseMixture`.
+        model: A `BoseHubbard`, a `BoseMixture` or a `Model`.
         method: How to solve it, such as `Population()`.
         beta: The inverse temperature.
         key: A `jax.random.key`, for `Population` or a `Disorder`. It fixes the result.

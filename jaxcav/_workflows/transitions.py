@@ -10,9 +10,10 @@ from scipy.optimize import minimize_scalar
 
 from .._method import Method, Request, Symmetric
 from .._model.disorder import Disorder, centre, mapped
+from .._model.general import Model
 from .._model.hamiltonian import (
+    AnyModel,
     BoseHubbard,
-    Model,
     checked_problem,
     is_disordered,
     uniform_problem,
@@ -23,6 +24,7 @@ from .._results.estimate import Estimate
 from .._results.verdicts import Check
 from .._support.checks import real_array, suggests_keywords
 from .._support.precision import Scalar, float64
+from .families import is_family, member, require_parameters
 from .filling import Filling, checked_density
 from .roots import Keys, Trials
 from .solve import checked_method, cutoff_checks, report, require_numbers
@@ -32,7 +34,7 @@ _ORDERS = ("superfluid", "staggered", "glass")
 ROOT_TOLERANCE = 1e-9
 
 
-def _require_order(model: Model, order: Any) -> None:
+def _require_order(model: AnyModel, order: Any) -> None:
     if not isinstance(order, str) or order not in _ORDERS:
         raise ValueError(f"order must be one of {_ORDERS}, not {order!r}.")
     is_alike = not isinstance(model.lattice, Graph) and not is_disordered(model)
@@ -44,7 +46,7 @@ def _require_order(model: Model, order: Any) -> None:
 
 
 def symmetric(
-    model: Model, method: Method, beta: Scalar, key: Any, order: str = "superfluid"
+    model: AnyModel, method: Method, beta: Scalar, key: Any, order: str = "superfluid"
 ) -> Symmetric:
     with float64():
         model, beta = checked_problem(model, beta)
@@ -69,9 +71,10 @@ def excess(found: Symmetric) -> Estimate:
     )
 
 
-def shared_cutoff(problems: Iterable[tuple[Model, Scalar]]) -> Any:
+def shared_cutoff(problems: Iterable[tuple[AnyModel, Scalar]]) -> Any:
     """One that suits all, so that they share their compiled code and join smoothly."""
-    return np.max([checked_problem(*problem)[0].n_max for problem in problems], axis=0).tolist()
+    cutoffs: Any = [checked_problem(*problem)[0].n_max for problem in problems]
+    return cutoffs[0] and np.max(cutoffs, axis=0).tolist()
 
 
 def root_checks(trials: Trials[Symmetric], root: Estimate, vary: str) -> list[Check]:
@@ -91,7 +94,7 @@ def root_checks(trials: Trials[Symmetric], root: Estimate, vary: str) -> list[Ch
 
 @suggests_keywords
 def stability(
-    model: Model,
+    model: AnyModel,
     method: Method,
     *,
     beta: Scalar,
@@ -108,6 +111,8 @@ def stability(
 
     With `order="staggered"` it is the factor for a checkerboard on the uniform solution, and with
     `order="glass"` it is (c - 1) λ² of the density's mode.
+
+    For a `Model` it is that of the most symmetric solution, against any order, uniform or staggered.
     """
     require_numbers("stability", model, beta, key)
     found = symmetric(model, checked_method(method), beta, key, order)
@@ -190,17 +195,29 @@ def _require_transition(trials: Trials[Symmetric], ends: tuple[float, float], va
         )
 
 
-def _family(model: Model, beta: Any, vary: str) -> Callable[..., tuple[BoseHubbard, Scalar]]:
+def _require_variable(model: Any, vary: str) -> None:
+    if is_family(model):
+        return require_parameters(model, [vary] * (vary != "beta"), "Name its argument in vary.")
+    checked_problem(model, np.inf)
+    other = "For any other, pass a function of it in place of the model."
+    if isinstance(model, Model) and vary != "beta":
+        raise ValueError(f'The only parameter that a Model names is vary="beta". {other}')
     if vary not in _VARIABLES:
-        raise ValueError(f"vary must be one of {_VARIABLES}, not {vary!r}.")
+        raise ValueError(f"vary must be one of {_VARIABLES}, not {vary!r}. {other}")
     if vary == "V" and not isinstance(model, BoseHubbard):
         raise ValueError("A mixture has no V. Vary J, mu, U or beta.")
+
+
+def _family(model: Any, beta: Any, vary: str) -> Callable[..., tuple[Any, Scalar]]:
+    _require_variable(model, vary)
     if (vary == "beta") != (beta is None):
         raise TypeError('Pass beta, unless vary="beta": then its values go in bracket.')
 
-    def problem(x: float, **fixed: Any) -> tuple[BoseHubbard, Scalar]:
+    def problem(x: float, **fixed: Any) -> tuple[Any, Scalar]:
         if vary == "beta":
-            return varied(model, **fixed), x
+            return varied(member(model) if is_family(model) else model, **fixed), x
+        if is_family(model):
+            return varied(member(model, **{vary: float(x)}), **fixed), beta
         return varied(model, **fixed, **{vary: _with_mean(vary, getattr(model, vary), x)}), beta
 
     return problem
@@ -221,10 +238,12 @@ def critical(
     """The value of one parameter at which `stability` is 1, or else two free energies cross.
 
     Args:
-        model: A `BoseHubbard` or a `BoseMixture`, which gives the other parameters.
+        model: A model, which gives the other parameters. Or a function that returns one, and
+            takes the parameter `vary` by name.
         method: How to solve it.
-        vary: `"J"`, `"mu"`, `"U"`, `"V"` or `"beta"`. If it differs between places or species,
-            its mean is varied: mu is shifted, and the others scaled.
+        vary: `"J"`, `"mu"`, `"U"`, `"V"`, `"beta"`, or the argument of that function. If a
+            model's own differs between places or species, its mean is varied: mu is shifted, and
+            the others scaled.
         bracket: Two values of that parameter, one in each phase.
         beta: The inverse temperature, unless it is varied.
         density: Keep this fixed instead of mu. Where a lobe is incompressible, that gives its tip.
@@ -234,8 +253,8 @@ def critical(
     """
     method, keys = checked_method(method), Keys(key)
     require_numbers("critical", model, bracket, beta, density, key)
-    checked_problem(model, np.inf if beta is None else beta)
     problem, ends = _family(model, beta, vary), _checked_bracket(bracket, vary)
+    model = checked_problem(*problem(ends[0]))[0] if density is None else problem(ends[0])[0]
     if density is None:
         n_max = shared_cutoff(map(problem, ends))
     else:
@@ -252,7 +271,7 @@ def critical(
         n_max = shared_cutoff(near if model.U > 0 else map(problem, ends))
 
     def trials_of(method: Method) -> Trials[Symmetric]:
-        def at_mu(model: Model, beta: Scalar) -> Symmetric:
+        def at_mu(model: AnyModel, beta: Scalar) -> Symmetric:
             return symmetric(model, method, beta, keys(), order)
 
         at = at_mu if density is None else _AtDensity(method, density, keys)

@@ -82,6 +82,13 @@ class Network:
         return 1e-15 * float(abs(self.cell.hamiltonians).max() + 1)
 
     @functools.cached_property
+    def flipping(self) -> Float[np.ndarray, " operator"]:
+        """The energy with which the sites' own Hamiltonians change each operator."""
+        h, operators = self.cell.hamiltonians[:, None], self.cell.space.operators
+        changes = np.linalg.norm(h @ operators - operators @ h, axis=(2, 3)).mean(axis=0)
+        return changes / np.linalg.norm(operators, axis=(1, 2)) * self.cell.space.is_neutral
+
+    @functools.cached_property
     def sites(self) -> Message:
         h, space = self.cell.hamiltonians, self.cell.space
         operators = np.broadcast_to(space.operators, (len(h), *space.operators.shape))

@@ -77,7 +77,8 @@ class Clusters:
     def moduli(self, is_broken: Chosen, most: Any, is_short: Any) -> Moduli:
         """Up to `most`. If the levels are short, one may have to serve as particle and as hole."""
         space = self.cell.space
-        kept = np.gcd(np.gcd(space.moduli, most), PARITY * np.resize(is_short, (len(is_broken), 1)))
+        short = PARITY * np.resize(is_short, (len(is_broken), 1)) * (space.moduli == 0)
+        kept = np.gcd(np.gcd(space.moduli, most), short)
         moduli = np.where(kept, kept, NUMBER)
         for charge, carriers in enumerate(space.operator_charges.T != 0):
             labels = self._joined_by(carriers)[0]

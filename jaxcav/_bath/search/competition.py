@@ -19,7 +19,8 @@ from . import ladder
 from .clusters import Chosen
 from .ladder import Settings, Values
 from .phases import Phases, Search
-from .starts import starts
+from .starts import is_convex, starts
+from .twirl import Twirl
 
 # A phase is dropped once it lies above the best by so many times what the last rung changed. On the
 # first, that is a share of the gain over mean field, which is larger where exchange decides.
@@ -53,13 +54,18 @@ class Task(NamedTuple):
 
 
 class Rung(NamedTuple):
-    """One phase with one number of levels. `slopes` and `values` are in the model's units."""
+    """One phase with one number of levels. `slopes` and `values` are in the model's units.
+
+    Attributes:
+        twirl: What has taken a false order out of them, if there was any.
+    """
 
     phases: Phases
     slopes: Slopes
     values: Values
     residual: float
     converged: bool
+    twirl: Twirl | None = None
 
     @property
     def levels(self) -> int:
@@ -130,7 +136,8 @@ class Ladder:
         self.mean_field = self.unit * self.search.start.free_energy
 
     def observed(self, slopes: Slopes, is_ordered: Chosen) -> tuple[Slopes, Values]:
-        slopes = slopes._replace(free_energy=self.unit * slopes.free_energy)
+        on_site = self.search.twirl(is_ordered)(slopes.on_site)
+        slopes = slopes._replace(free_energy=self.unit * slopes.free_energy, on_site=on_site)
         return slopes, self.task.observe(self.cell.in_units_of(1 / self.unit), slopes, is_ordered)
 
     def measured(self, phases: Phases) -> Rung:
@@ -141,12 +148,10 @@ class Ladder:
         slopes = Point(found.network, found.messages).slopes()
         gap = _disagreement(found, slopes)
         residual = max(found.residual, gap if np.isfinite(gap) else 1.0)
-        return Rung(
-            phases,
-            *self.observed(slopes, phases.is_ordered),
-            residual,
-            bool(found.converged and not gap),
-        )
+        kept, values = self.observed(slopes, phases.is_ordered)
+        is_false = abs(kept.on_site - slopes.on_site).max() > _LEVEL
+        twirl = self.search.twirl(phases.is_ordered) if is_false else None
+        return Rung(phases, kept, values, residual, bool(found.converged and not gap), twirl)
 
     def keep(self, rung: Rung) -> None:
         (self.reached if rung.converged else self.failed).append(rung)
@@ -185,7 +190,8 @@ class Ladder:
     def history(self) -> Values:
         """Each observable in mean field, and then on each rung."""
         means = self.search.start.means
-        first = self.observed(mean_field.slopes(self.cell, means), means != 0)[1]
+        slopes = mean_field.slopes(self.cell, means)
+        first = self.observed(slopes, (means != 0) & ~self.cell.space.is_neutral)[1]
         return {
             name: np.array([x, *(y.values[name] for y in self.rungs)]) for name, x in first.items()
         }
@@ -274,18 +280,16 @@ class Ladder:
         is_level = (
             abs(self.free_energy - other.free_energy) < 0.1 * ladder.AIM * self.units["energy"]
         )
-        return (
-            distance < 10 * ladder.AIM
-            and is_level
-            and np.array_equal(self.search.start.moduli, other.search.start.moduli)
-        )
+        is_alike = np.array_equal(self.search.start.moduli, other.search.start.moduli)
+        return distance < 10 * ladder.AIM and is_level and (is_alike or self.cell.space.is_general)
 
 
 def ladders(cell: Cell, task: Task, needs_uniform: bool = False) -> list[Ladder]:
     """One for each start, without any rung."""
     unit = float(cell.energy_unit())
     found = starts(cell.in_units_of(unit), True, needs_uniform)
-    searches = (Search(x, task.may_jump, not task.settings.tolerance, task.report) for x in found)
+    may_jump = task.may_jump or (cell.space.is_general and not is_convex(cell))
+    searches = (Search(x, may_jump, not task.settings.tolerance, task.report) for x in found)
     return [Ladder(x, task._replace(name=f"{task.name}_{k}"), unit) for k, x in enumerate(searches)]
 
 

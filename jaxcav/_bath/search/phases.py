@@ -14,12 +14,13 @@ import numpy as np
 
 from ..network import seeds
 from ..network.layout import EDGE
-from ..network.message import Message, diagonalised, energies, most_used
+from ..network.message import Message, Symmetry, diagonalised, energies, most_used
 from ..network.network import Messages, Network, Progress
 from ..response import Point, engine
 from ..warm.sweep import SEED_LEVELS
 from .clusters import BySite, Chosen, Clusters
 from .starts import Start, tilted_cell
+from .twirl import Hidden, Twirl
 
 # A condensate needs no test if it is typically above the first, and keeps the second share of mean
 # field's. A search goes on from the third, which is above where Newton's method would lose it.
@@ -93,9 +94,12 @@ class Search:
         """Of mean field's condensate."""
         return self.clusters.mean(abs(found.means)) / (self._bound + 1e-300)
 
-    def _faint(self, found: Progress) -> Chosen:
+    def _is_clear(self, found: Progress) -> Chosen:
         typical = np.exp(self.clusters.mean(np.log(abs(found.means) + 1e-12)))
-        is_faint = (self._share(found) < _KEPT) | (typical < _CLEAR) | self.may_jump
+        return (self._share(found) >= _KEPT) & (typical >= _CLEAR)
+
+    def _faint(self, found: Progress) -> Chosen:
+        is_faint = ~self._is_clear(found) | self.may_jump
         # A chain never orders, and a warm one's bath keeps no mean that does not serve it.
         is_warm_chain = (self.clusters.loops == 1) & (not found.network.layout.cold)
         is_faint = np.where(is_warm_chain, self._share(found) < _NONE[False], is_faint)
@@ -171,7 +175,37 @@ class Search:
     def _phases(self, found: Progress, is_broken: Chosen, other: Progress | None = None) -> Phases:
         is_left = self._share(found) > _NONE[found.network.layout.cold]
         # Elsewhere the phase of a mean that the baths have is arbitrary, and averages out.
-        return Phases(found, is_broken, is_broken & is_left & (self.clusters.loops > 1), other)
+        can_order, space = self.clusters.loops > 1, self.start.cell.space
+        if self._is_cold_and_endless and space.moduli.any():
+            is_discrete = ~(space.operator_charges * (space.moduli == 0)).any(axis=1)
+            can_order = can_order | (
+                (self.clusters.loops == 1) & is_discrete & self._is_clear(found)
+            )
+        return Phases(found, is_broken, is_broken & is_left & can_order, other)
+
+    def phases_of(self, found: Progress) -> Phases:
+        return self._phases(found, self.may_break & found.network.is_ordered())
+
+    @property
+    def _is_cold_and_endless(self) -> bool:
+        """Then even a chain can break a discrete symmetry."""
+        return bool(self.start.cell.temperature.is_zero) and not self.start.cell.topology.is_finite
+
+    @functools.cached_property
+    def hidden(self) -> Hidden | None:
+        return Hidden(self.start.cell) if self.start.cell.space.is_general else None
+
+    def twirl(self, is_ordered: Chosen) -> Twirl:
+        space, loops = self.start.cell.space, self.clusters.loops.max(axis=1)
+        most = self.start.moduli * (loops > 1)[:, None]
+        symmetry = Symmetry(
+            space.operator_charges, self.clusters.moduli(is_ordered, most, loops > 1)
+        )
+        is_allowed = symmetry.allows(
+            np.broadcast_to(space.charges, (len(loops), *space.charges.shape))
+        )
+        flips = not (self._is_cold_and_endless and loops.any())
+        return Twirl(is_allowed[:, 0], loops < 2, self.hidden, flips)
 
     def solved(
         self, levels: int, below: Phases | None = None, edges: Message | None = None
@@ -263,7 +297,7 @@ class Search:
         """A cold graph finds where its charge lies by a condensate, and a warm chain its levels."""
         if (cell := self.start.cell).temperature.is_zero:
             return cell.topology.is_finite and bool(chosen.any())
-        return self.clusters.loops[chosen].max(initial=0) == 1
+        return self.clusters.loops[chosen].max(initial=0) == 1 and not (cell.space.moduli % 2).any()
 
     def _labels(self, chosen: Chosen) -> Any:
         """Of the chosen clusters that can order, from 1 on."""

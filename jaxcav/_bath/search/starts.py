@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._mean_field import minima as mean_field
+from ..._mean_field.sites import response
 from ..._model.topology import topology_of
+from ..._support.arrays import take
 from ..._thermal.cell import Cell
 from ..network.seeds import SiteMeans
 
@@ -18,6 +20,8 @@ _MARGIN = 0.15
 # Mean field's staggered stability at a transition is below this.
 _UNSTABLE = 4.0
 _MOST_STATES_COMPARED = 3
+# A difference between rough means, or between spectra, that is none.
+_SAME = 1e-2
 
 
 class Start(NamedTuple):
@@ -48,6 +52,8 @@ def _folded(start: Start) -> Start:
     parts = cell.hamiltonians, cell.couplings, *(() if start.tilt is None else (start.tilt,))
     if any(np.ptp(x, axis=0).any() for x in parts) or np.ptp(start.means, axis=0).max() > 3e-3:
         return start
+    if (cell.couplings[0].diagonal() * ~cell.space.is_neutral < 0).any():  # phases alternate
+        return start
     numbers = cell.hamiltonians[:1], cell.offset[:1], cell.couplings[:1], cell.temperature
     one = Cell(*numbers, cell.space, topology_of((int(links.copies[0]), 1)))
     tilt = None if start.tilt is None else start.tilt[:1]
@@ -66,6 +72,7 @@ def _low_states(cell: Cell) -> Bool[np.ndarray, "site state"]:
     )
     # Exchange orders only well below the strength of the edges.
     may_order = (gap > band / 2) & (band > 1 / cell.temperature.beta) & (is_low.sum(axis=1) > 1)
+    may_order &= gap < np.inf
     return is_low & may_order[:, None]
 
 
@@ -93,17 +100,55 @@ def _by_exchange(best: Start) -> Iterator[Start]:
             yield favouring((units[first] + units[second]) / np.sqrt(2), step)
 
 
+def _unlike_minima(cell: Cell, found: mean_field.Minima) -> list[int]:
+    """Those of a `Model`, without saddles. Of the images under a symmetry, the plainest is kept."""
+    sites, kept = response(cell, found.means), []
+    spectra = sites.energies / (1 + sites.energies)
+    if not cell.topology.is_finite:
+        spectra = np.sort(spectra, axis=1)
+    is_used = abs(found.means).max(axis=1) > _SAME
+    counts = 3 * (is_used & ~cell.space.is_neutral).sum(axis=1) + is_used.sum(axis=1)
+    for k in np.lexsort([-found.means[:, 0].sum(axis=1).round(2), counts]):
+        is_level = abs(found.free_energies[kept] - found.free_energies[k]) < _SAME**2 / 4
+        is_new = not (is_level & (abs(spectra[kept] - spectra[k]).max(axis=(1, 2)) < _SAME)).any()
+        if np.isfinite(found.free_energies[k]) and is_new:
+            is_lowest = found.free_energies[k] < found.free_energies[0] + _SAME**2 / 4
+            if is_lowest or mean_field.is_minimum(cell, take(sites, k), _SAME):
+                kept.append(int(k))
+    return sorted(kept) or [0]
+
+
+def is_convex(cell: Cell) -> bool:
+    """Whether a site is a ladder of one charge whose steps grow, so that no order sets in at once."""
+    space = cell.space
+    if len(space.charges) == 2 or space.is_neutral.all():
+        return True
+    order = np.argsort(space.charges[:, 0])
+    if len(space.moduli) > 1 or (np.diff(space.charges[order, 0]) != 1).any():
+        return False
+    return bool((np.diff(cell.energies[:, order], 2) >= -1e-12 * cell.energies.max()).all())
+
+
+def symmetric_start(cell: Cell) -> Start:
+    means = mean_field.most_symmetric(cell) * cell.space.is_neutral
+    free_energy = response(cell, means).free_energy.mean() + cell.offset.mean()
+    return _folded(Start(cell, means, float(free_energy)))
+
+
 def starts(cell: Cell, is_rough: bool, needs_uniform: bool = False) -> list[Start]:
     """The lowest comes first."""
     found, kept = mean_field.minima(cell, is_rough), []
     highest = found.free_energies[0] + _MARGIN * cell.band().mean()
-    for k in found.distinct():
+    places = _unlike_minima(cell, found) if cell.space.is_general else found.distinct()
+    for k in places:
         start = _folded(Start(cell, found.means[k], float(found.free_energies[k])))
         is_wanted = start.free_energy <= highest
         if start.cell is not cell and cell.space.is_neutral.any():
             is_wanted = needs_uniform or not start.is_hopeless()
         kept += [start] * bool(is_wanted or not kept)
-    tilted = list(map(_folded, _by_exchange(Start(cell, found.means[0], kept[0].free_energy))))
+    tilted = list(
+        map(_folded, _by_exchange(Start(cell, found.means[places[0]], kept[0].free_energy)))
+    )
     return kept + tilted
 
 

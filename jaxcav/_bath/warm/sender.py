@@ -52,12 +52,14 @@ def edge_means(network: Network, messages: Messages, pool: int) -> Means:
 def settings(network: Network, messages: Messages) -> list[Setting]:
     """For each pool. The probe must attract, whatever the signs of the couplings.
 
-    A V beyond the hopping and a few T is cut down, or the pair would jump to a density of its own.
+    A V beyond a few T and all that changes the density is cut down, or the pair would jump to a
+    density of its own.
     """
     found, is_charged = [], ~network.cell.space.is_neutral
     for pool in network.layout.pools:
         mean, strengths = edge_means(network, messages, pool), network.strengths(pool)
         most = (strengths * is_charged).max(axis=1, keepdims=True) + _SMOOTH * network.heat
+        most = most + network.flipping
         probe = np.hypot(np.minimum(strengths, most), LEAST_COUPLING)
         symmetry, field = network.symmetry(pool), network.fields(pool, mean)
         found.append(Setting(mean, field, probe, symmetry, network.heat, network.rounding))
