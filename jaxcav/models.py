@@ -65,7 +65,7 @@ def jaynes_cummings_hubbard(
 def xxz(
     lattice: _Any, *, J_xy: _Any, J_z: _Any, h_x: _Any = 0, h_z: _Any = 0, S: float = 0.5
 ) -> _Model:
-    """`Σ J_xy (S^x S^x + S^y S^y) + J_z S^z S^z - Σ (h_x S^x + h_z S^z)`, in `operators.spin(S)`."""
+    """`Σ J_xy (S^x S^x + S^y S^y) + J_z S^z S^z - Σ (h_x S^x + h_z S^z)`, for spins of size S."""
     s, (h_x, h_z) = _operators.spin(S), _by_site(h_x=h_x, h_z=h_z)
     J_xy, J_z = _real_array("J_xy", J_xy, ndim=None), _real_array("J_z", J_z, ndim=None)
     bonds = [*_exchange(J_xy / 2, s.minus), (J_z, s.z, s.z)]

@@ -24,7 +24,7 @@ from .solver import cell_for, task_for, unless_frozen
 _RUNGS = 2
 _PRECISION = 1e-7
 # The least entry of a site's state that breaks a symmetry.
-_BROKEN = 5e-3
+_BROKEN = 0.02
 
 
 def symmetric_rung(phase: Ladder, levels: int, below: Rung | None = None) -> Rung:
@@ -65,7 +65,8 @@ def _on_ladder(
 
     def is_wanted(levels: int) -> bool:
         misses = roughness() / (settings.tolerance or ladder.STABILITY_AIM)
-        return misses > 1 and settings.pays(phase.cell, levels, misses)
+        is_short = phase.cell.space.is_general and len(values) < 3 and np.isinf(beta)
+        return (misses > 1 or is_short) and settings.pays(phase.cell, levels, max(misses, 1.0))
 
     for levels in settings.sizes(phase.cell, is_wanted):
         rung = solve(levels, rungs[-1] if rungs else None)
@@ -138,45 +139,64 @@ def _of_density(
     return best
 
 
-def _of_any_order(model: Model, beta: Any, settings: Settings) -> Symmetric:
-    """Of the most symmetric solution. Where an order may set in at once, the phases are compared."""
-    found = ladders(Frame.of(cell_for(model, beta)).cell, task_for(model, settings))
-    first, ordered = found[0], []
+def _most_symmetric(found: list[Ladder], levels: int) -> tuple[Ladder, Rung]:
+    """Where the sites of a cold insulator are degenerate, exchange orders it however weak it is."""
     cell = max((x.cell for x in found), key=lambda x: x.topology.n_sites)
-    phase = Ladder(Search(symmetric_start(cell)), first.task, first.unit)
-    has_loops, hidden = bool(phase.search.clusters.loops.any()), phase.search.hidden
+    phase = Ladder(Search(symmetric_start(cell)), found[0].task, found[0].unit)
+    rung = symmetric_rung(phase, levels)
+    if any(x.search.start.tilt is not None for x in found) and not _is_symmetric(phase, rung):
+        return lowest_symmetric(found, levels)
+    return phase, rung
 
-    def is_symmetric(rung: Rung) -> bool:
-        states = rung.slopes.on_site * phase.search.twirl(False & rung.phases.is_ordered).is_allowed
-        return bool(
-            hidden and abs(hidden.averaged(states, True) - rung.slopes.on_site).max() < _BROKEN
-        )
+
+def _is_symmetric(phase: Ladder, rung: Rung, hidden: bool = True) -> bool:
+    """Without `hidden`, as far as the means of the operators show."""
+    cell, states, symmetries = phase.cell, rung.slopes.on_site, phase.search.hidden
+    kept = symmetries.averaged(states, True) if symmetries else states
+    if not cell.topology.is_finite and not np.ptp(cell.hamiltonians, axis=0).any():
+        is_alike = np.allclose(cell.couplings[0], cell.couplings[-1])
+        kept = kept.mean(axis=0) if is_alike else kept
+    change = (kept - states).reshape(len(states), -1)
+    means = change @ cell.space.operators.reshape(len(cell.space.operators), -1).T
+    return bool(abs(change if hidden else means).max() < _BROKEN)
+
+
+def _of_any_order(model: Model, beta: Any, settings: Settings) -> Symmetric:
+    """Of the most symmetric solution. Where an order may set in at once, phases are compared."""
+    found = ladders(Frame.of(cell_for(model, beta)).cell, task_for(model, settings))
+    phase, first = _most_symmetric(found, next(settings.sizes(found[0].cell, lambda _: False)))
+    rungs, ordered = [first], []
+
+    def is_ordered(x: Ladder, rung: Rung) -> bool:
+        has_order = rung.phases.is_ordered.any() or not _is_symmetric(x, rung, hidden=False)
+        return rung.converged and bool(has_order)
+
+    def solve(levels: int, _: Rung | None) -> Rung:
+        if levels != first.levels:
+            rungs.append(symmetric_rung(phase, levels, rungs[-1]))
+        return rungs[-1]
 
     def measure(rung: Rung) -> float:
-        if has_loops and not is_symmetric(rung):
+        if not phase.search.clusters.loops.any():
+            return 0.0
+        if is_ordered(phase, rung):  # it has slid into an order that breaks no charge
             return np.inf
-        neutral = verdicts.neutral_growth(rung, _PRECISION) if has_loops else 0.0
-        return max(_condensate_growth(phase, rung), neutral)
+        return max(_condensate_growth(phase, rung), verdicts.neutral_growth(rung, _PRECISION))
 
-    if first.search.may_jump or len(found) > 1:
+    if found[0].search.may_jump or len(found) > 1:
         found = climbed(found)
         settings = settings._replace(levels=found[0].rung.levels, tolerance=None)
         for x in (x for x in found if x.reached and x.rung.levels == settings.levels):
             other = x.rung.phases.other and x.measured(x.search.phases_of(x.rung.phases.other))
-            ordered += [y for y in (x.rung, other) if y and y.converged and not is_symmetric(y)]
-    rungs: list[Rung] = []
-
-    def solve(levels: int, below: Rung | None) -> Rung:
-        rungs.append(symmetric_rung(phase, levels, below))
-        return rungs[-1]
-
+            ordered += [y for y in (x.rung, other) if y and is_ordered(x, y)]
     best = _on_ladder(phase, settings, solve, measure, model, beta)
-    if np.isnan(best.stability.value):  # to be expected deep in an ordered phase
-        rung = first.measured(first.search.solved(rungs[0].levels))
-        if rung.converged and not is_symmetric(rung):
-            return best._replace(stability=exact(np.inf), checks=[])
+    if np.isnan(best.stability.value) and (  # to be expected deep in an ordered phase
+        ordered or is_ordered(found[0], found[0].next_rung(first.levels))
+    ):
+        return best._replace(stability=exact(np.inf), checks=[])
+    last = [x for x in rungs if x.converged][-1:] or rungs
     lowest = min((x.values["free_energy"] for x in ordered), default=np.inf)
-    lead = float(rungs[-1].values["free_energy"] - lowest) / first.unit
+    lead = float(last[0].values["free_energy"] - lowest) / phase.unit
     return best._replace(advantage=lead, checks=[*best.checks, verdicts.is_real(found)])
 
 

@@ -126,7 +126,12 @@ def _newton_step(cell: Cell, old: Descent, tolerance: float) -> Descent:
     means = xp.where(overshoots, -means, means)
     sites = response(cell, means)
 
-    rise = sites.free_energy - old.sites.free_energy - sites.rounding
+    # A wild step along a Goldstone mode must not pass by its own rounding.
+    rise = (
+        sites.free_energy
+        - old.sites.free_energy
+        - 2 * xp.minimum(sites.rounding, old.sites.rounding)
+    )
     is_lower = cluster_sum(cell, rise)[..., None] <= 0
     eased = xp.where(old.damping > _DAMPING**-2, old.damping / _DAMPING, 0.0)
     damping = xp.where(is_lower, eased, xp.maximum(_DAMPING * old.damping, 1 / _DAMPING))

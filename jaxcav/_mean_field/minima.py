@@ -141,7 +141,7 @@ def is_minimum(cell: Cell, sites: Response, margin: float) -> Bool[Any, ""]:
     push = cell.xp.sin(np.arange(1, sites.means.size + 1) ** 1.5).reshape(1, *sites.means.shape)
     chi = susceptibility(cell, sites) / (1 + margin)
     is_driven = (cell.couplings != 0).any(axis=(0, 1)) & diverges(cell, sites)
-    return ~screened(cell, chi, push, margin**2, downhill=True)[1].any() & ~is_driven.any()
+    return ~screened(cell, chi, push, margin / 10, downhill=True)[1].any() & ~is_driven.any()
 
 
 def is_real(cell: Cell, means: Means) -> Bool[Any, ""]:

@@ -112,7 +112,7 @@ def stability(
     With `order="staggered"` it is the factor for a checkerboard on the uniform solution, and with
     `order="glass"` it is (c - 1) λ² of the density's mode.
 
-    For a `Model` it is that of the most symmetric solution, against any order, uniform or staggered.
+    For a `Model` it is that of the most symmetric solution, against a uniform or staggered order.
     """
     require_numbers("stability", model, beta, key)
     found = symmetric(model, checked_method(method), beta, key, order)

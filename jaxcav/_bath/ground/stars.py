@@ -176,10 +176,10 @@ class Cut:
         matrices[:, 0] = (matrices[:, 0] + transposed(matrices[:, 0])) / 2
         return matrices
 
-    def message(self, basis: Basis, charges: Any) -> Message:
-        """With its first level at zero, and those that `basis` leaves idle above all the others."""
+    def message(self, basis: Basis, charges: Any, height: float) -> Message:
+        """With its first level at zero, and those that `basis` leaves idle `height` above all."""
         matrices, awake = self.projected(basis), transposed(basis) @ basis
         h = matrices[:, 0] - matrices[:, 0, :1, :1] * awake
-        top = np.linalg.norm(h, axis=(1, 2), keepdims=True) + 1
+        top = np.linalg.norm(h, axis=(1, 2), keepdims=True) + height
         matrices[:, 0] = h + top * (identity(h.shape[-1]) - awake)
         return Message(matrices, charges)

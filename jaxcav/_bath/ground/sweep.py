@@ -74,9 +74,8 @@ def _swept(
             )
         for axis in nodes.outlets:
             cut, (pool, places) = cut_of(network, stars, nodes, axis), network.sent(nodes, axis)
-            found = cut.message(
-                polar(cut.matrix(state)) @ turns[pool][places], new[pool].charges[places]
-            )
+            basis = polar(cut.matrix(state)) @ turns[pool][places]
+            found = cut.message(basis, new[pool].charges[places], network.idle_height)
             new[pool].matrices[places] = network.symmetry(pool, places).imposed(found).matrices
     return new, means
 
@@ -93,7 +92,9 @@ def woken(network: Network, messages: Messages) -> Messages:
     levels, awake = layout.levels, is_awake(messages[EDGE].matrices).sum(axis=1).max()
     for count in range(min(awake + 1, levels[EDGE]), levels[EDGE] + 1):
         sizes = max(count, messages[EDGE].levels), levels[BLOCK]
-        old = tuple(padded(x, n, 1.0) for x, n in zip(messages, sizes, strict=False))
+        old = tuple(
+            padded(x, n, network.idle_height) for x, n in zip(messages, sizes, strict=False)
+        )
         new = widened(network, old)
         turns = [Schmidt.of(network, new, pool, ROUGH).turn() for pool in layout.pools]
         new = _swept(network, new, turns, [None] * len(layout.by_node), ROUGH)[0]

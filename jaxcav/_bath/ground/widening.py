@@ -80,8 +80,8 @@ def _woken(network: Network, messages: Messages, pool: int, stage: list[Nodes]) 
     for cut, places, basis, states, charges, sectors in cuts:
         basis = _with_states(basis, sectors, states @ best[places] if pool == EDGE else states)
         charges = np.take_along_axis(charges, np.argmax(basis**2, axis=1)[..., None], axis=1)
-        found = network.symmetry(pool, places).imposed(cut.message(basis, charges))
-        new.matrices[places], new.charges[places] = found
+        found = cut.message(basis, charges, network.idle_height)
+        new.matrices[places], new.charges[places] = network.symmetry(pool, places).imposed(found)
     return in_own_levels(network, (*messages[:pool], new, *messages[pool + 1 :]))
 
 

@@ -82,6 +82,13 @@ class Network:
         return 1e-15 * float(abs(self.cell.hamiltonians).max() + 1)
 
     @functools.cached_property
+    def idle_height(self) -> float:
+        """Of a level that takes no part. It escapes the bonds, and must not gain by a repulsion."""
+        sizes = np.linalg.norm(self.cell.space.operators, 2, axis=(1, 2))
+        bonds = abs(self.cell.couplings) @ sizes @ sizes
+        return 1 + 2 * float(bonds.max(initial=0.0))
+
+    @functools.cached_property
     def flipping(self) -> Float[np.ndarray, " operator"]:
         """The energy with which the sites' own Hamiltonians change each operator."""
         h, operators = self.cell.hamiltonians[:, None], self.cell.space.operators

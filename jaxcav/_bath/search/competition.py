@@ -27,8 +27,9 @@ from .twirl import Twirl
 _HOPELESS, _HOPELESS_AT_FIRST, _EXCHANGE_AT_FIRST = 3.0, 0.1, 0.5
 # Beyond this residual a search has gone astray, and only mean field says where its phase lies.
 _ASTRAY = 0.01
-# The least difference in a density or a condensate that makes another phase.
-_OTHER_PHASE = 0.02
+# The least difference in a density or a condensate that makes another phase, and the most phases
+# that are all worth a given number of levels.
+_OTHER_PHASE, _FEW_PHASES = 0.02, 6
 # In the ladder's unit, a gap in the free energy that is none.
 _LEVEL = 1e-6
 # Under a strong V, a fit can settle on states that the lattice does not visit. A site's density
@@ -184,8 +185,20 @@ class Ladder:
         return float(self.rung.values["free_energy"]) if self.reached else np.inf
 
     @property
+    def ceiling(self) -> float:
+        """For the searches of the others. A margin spares those that may end level with it."""
+        own = self.rung.slopes.free_energy / self.cell.topology.n_sites
+        return (own + ladder.AIM * self.units["energy"]) / self.unit if self.reached else np.inf
+
+    @property
     def is_astray(self) -> bool:
         return not self.rung.residual <= _ASTRAY
+
+    @property
+    def is_condensed(self) -> bool:
+        phases = self.rung.phases
+        is_clear = (phases.is_ordered & self.search.is_clear(phases.best)).any(axis=1)
+        return self.rung.converged and not phases.other and bool(is_clear.all())
 
     def history(self) -> Values:
         """Each observable in mean field, and then on each rung."""
@@ -312,11 +325,20 @@ def climbed(
         roughness = np.inf if is_open else best.roughness()
         return settings.wants(best.cell, levels, len(best.reached), roughness, len(alive))
 
-    for levels in settings.sizes(found[0].cell, is_wanted):
+    sizes = settings.sizes(found[0].cell, is_wanted)
+    if len(found) > _FEW_PHASES and (settings.levels or 0) > SEED_LEVELS:
+        sizes = [SEED_LEVELS, *sizes]  # most are images of each other, which few levels show
+    for levels in sizes:
+        ceiling = np.inf
         for phase in alive:
-            phase.add(levels, edges)
-        # Of two that are the same, the one with fewer sites is the cheaper.
-        alive = sorted(alive, key=lambda x: x.cell.topology.n_sites)
+            phase.search.ceiling = ceiling
+            # Exchange orders an insulator, and is no match for a condensate that has no rival.
+            if phase.rungs or phase.search.start.tilt is None or not alive[0].is_condensed:
+                phase.add(levels, edges)
+                ceiling = min(ceiling, phase.ceiling)
+        found, alive = ([x for x in y if x.rungs] for y in (found, alive))
+        # Of two that are the same, the one with fewer sites or more charges is the cheaper.
+        alive.sort(key=lambda x: (x.cell.topology.n_sites, np.any(x.search.start.moduli)))
         alive = [x for k, x in enumerate(alive) if not any(map(x.repeats, alive[:k]))]
         best, *others = sorted(alive, key=lambda x: x.free_energy)
         alive = [best, *(x for x in others if not x.is_beaten_by(best))]

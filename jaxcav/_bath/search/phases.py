@@ -33,6 +33,8 @@ _NONE, _SLACK = {True: 1e-4, False: 0.02}, {True: 1e-5, False: 1e-2}
 _LEEWAY = 0.03
 # The first-order response of a stable message stays below 1, and that of a cat has no bound.
 _CAT = 5.0
+# The sweeps that make a search long.
+_LONG = 120
 
 
 class Phases(NamedTuple):
@@ -50,19 +52,21 @@ def _at_most(found: Progress) -> float:
     return slopes.free_energy + abs(found.network.cell.excess(slopes))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Search:
     """From one start. `report` is told of the sweeps.
 
     Attributes:
         may_jump: A condensate can set in at first order, where mean field has no sign of that.
         is_rough: Once the phase is clear, further rungs need only gauge the truncation.
+        ceiling: The F per site of the best phase, above which a long search is not worth ending.
     """
 
     start: Start
     may_jump: bool = False
     is_rough: bool = False
     report: Callable[[int], Any] = lambda _: None
+    ceiling: float = np.inf
 
     @functools.cached_property
     def clusters(self) -> Clusters:
@@ -94,12 +98,12 @@ class Search:
         """Of mean field's condensate."""
         return self.clusters.mean(abs(found.means)) / (self._bound + 1e-300)
 
-    def _is_clear(self, found: Progress) -> Chosen:
+    def is_clear(self, found: Progress) -> Chosen:
         typical = np.exp(self.clusters.mean(np.log(abs(found.means) + 1e-12)))
         return (self._share(found) >= _KEPT) & (typical >= _CLEAR)
 
     def _faint(self, found: Progress) -> Chosen:
-        is_faint = ~self._is_clear(found) | self.may_jump
+        is_faint = ~self.is_clear(found) | self.may_jump
         # A chain never orders, and a warm one's bath keeps no mean that does not serve it.
         is_warm_chain = (self.clusters.loops == 1) & (not found.network.layout.cold)
         is_faint = np.where(is_warm_chain, self._share(found) < _NONE[False], is_faint)
@@ -138,9 +142,14 @@ class Search:
         steps = 0
         for found in engine(network).rounds(network, messages, deflated, is_rough):
             self.report(found.steps - steps)
-            if (steps := found.steps) and gives_up(found):
+            if (steps := found.steps) and (gives_up(found) or self._is_futile(found)):
                 break
         return found  # pyright: ignore[reportPossiblyUnboundVariable]
+
+    def _is_futile(self, found: Progress) -> bool:
+        if found.steps < _LONG or np.isinf(self.ceiling) or not np.isfinite(found.residual):
+            return False
+        return Point(found.network, found.messages).free_energy / len(self._bound) > self.ceiling
 
     def growth(
         self, found: Progress, chosen: Chosen, precision: float, leeway: float = 0.0
@@ -179,7 +188,7 @@ class Search:
         if self._is_cold_and_endless and space.moduli.any():
             is_discrete = ~(space.operator_charges * (space.moduli == 0)).any(axis=1)
             can_order = can_order | (
-                (self.clusters.loops == 1) & is_discrete & self._is_clear(found)
+                (self.clusters.loops == 1) & is_discrete & self.is_clear(found)
             )
         return Phases(found, is_broken, is_broken & is_left & can_order, other)
 
@@ -215,7 +224,8 @@ class Search:
         # Each species needs a particle and a hole. With fewer, it can lose its condensate.
         fewest = 1 + 2 * np.count_nonzero(~self.start.cell.space.is_neutral)
         if below and below.best.network.layout.levels[EDGE] < min(fewest, levels):
-            below = None if (may & ~below.is_broken).any() else below
+            is_misjudged = self.may_jump and may.any() and levels >= fewest > SEED_LEVELS
+            below = None if (may & ~below.is_broken).any() or is_misjudged else below
         if below and not below.other:
             faint = self._faint(below.best) & below.is_broken
             start, can_order = self._topped_up(below.best, faint), self.clusters.loops.max() > 1
@@ -226,9 +236,9 @@ class Search:
             phases = self._phases(found, below.is_broken)
             # Further levels can fall into two opposite condensates, which is no solution.
             is_lost = (self._share(found) < _CLEAR) & below.is_ordered & ~faint
-            if is_lost.any():
+            if is_lost.any() and not self.may_jump:
                 return phases._replace(best=found._replace(converged=False))
-            if phases.is_ordered.sum() == below.is_ordered.sum():
+            if phases.is_ordered.sum() == below.is_ordered.sum() and not is_lost.any():
                 return phases
             below = None
         if not may.any():

@@ -119,7 +119,7 @@ def _unlike_minima(cell: Cell, found: mean_field.Minima) -> list[int]:
 
 
 def is_convex(cell: Cell) -> bool:
-    """Whether a site is a ladder of one charge whose steps grow, so that no order sets in at once."""
+    """Whether a site is a ladder of one charge whose steps grow, so that orders set in gently."""
     space = cell.space
     if len(space.charges) == 2 or space.is_neutral.all():
         return True

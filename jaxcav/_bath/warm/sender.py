@@ -106,7 +106,9 @@ class Sender:
         self.inverse: Any = None
 
     def copy(self, levels: int) -> Message:
-        return padded(self.target, levels, IDLE_HEIGHT * self.network.heat + 1)
+        return padded(
+            self.target, levels, IDLE_HEIGHT * self.network.heat + self.network.idle_height
+        )
 
     def uncentred(self, change: Matrices) -> Matrices:
         return centred(change, None, -self.setting.field)
