@@ -131,7 +131,30 @@ def claimed(solution: jc.Solution, name: str) -> Number:
     return Number(value, slack + ROUNDING * (unit + abs(value)))
 
 
+def _check_general(solution: jc.Solution) -> Iterator[tuple[str, str]]:
+    names = "site_state entropy free_energy energy interaction_energy local_energy"
+    state, S, f, e, *parts = numbers = [claimed(solution, name) for name in names.split()]
+    if not all(np.isfinite(x.value).all() for x in numbers):
+        yield "finite", "a value"
+        return
+    if not -S.slack <= S.value <= np.log(state.value.shape[-1]) + S.slack:
+        yield "range", f"the entropy is {S.value}"
+    if (lowest := np.linalg.eigvalsh(state.value).min()) < -state.slack.sum(axis=-1).max():
+        yield "range", f"a probability is {lowest}"
+    sums = {
+        "Tr ρ - 1": state.value.trace(0, -2, -1) - 1,
+        "e - its parts": e.value - sum(x.value.mean() for x in parts),
+        "f - e + TS": f.value - e.value + S.value / solution.beta,
+    }
+    for name, rest in sums.items():
+        if np.max(abs(rest)) > ROUNDING * (1 + abs(e.value) + abs(f.value)):
+            yield "sum", f"{name} is {np.max(abs(rest)):.3g}"
+
+
 def check_point(solution: jc.Solution) -> Iterator[tuple[str, str]]:
+    if isinstance(solution.model, jc.Model):
+        yield from _check_general(solution)
+        return
     names = "density occupation order_parameter condensate_fraction entropy free_energy energy"
     parts = ["kinetic_energy", "interaction_energy", "local_energy"]
     numbers = {name: claimed(solution, name) for name in names.split() + parts}
@@ -164,12 +187,22 @@ def check_point(solution: jc.Solution) -> Iterator[tuple[str, str]]:
             yield "sum", f"{name} is {np.max(abs(rest)):.3g}"
 
 
+def _like_bosons(line: Line, solution: jc.Solution) -> list[Number]:
+    """A `Model`'s bond energy, the operator that mu multiplies, and the part of ρ that changes it."""
+    sites = [eval(line.source(J=0.0, mu=mu), {"jc": jc}).site for mu in (0.0, 1.0)]
+    number, (state, slack) = sites[0] - sites[1], claimed(solution, "site_state")
+    density = Number(solution.expect(number).value, (slack * abs(number)).sum(axis=(-2, -1)))
+    order = np.linalg.norm(state @ number - number @ state, axis=(-2, -1))
+    return [claimed(solution, "interaction_energy"), density, Number(order, slack.sum((-2, -1)))]
+
+
 def _curves(line: Line, x: float, solution: jc.Solution) -> dict[str, Number]:
-    species = np.size(solution.model.n_max)
-    f, S, K, n, a = (
-        claimed(solution, name)
-        for name in ("free_energy", "entropy", "kinetic_energy", "density", "order_parameter")
-    )
+    species, names = np.size(solution.model.n_max), ("kinetic_energy", "density", "order_parameter")
+    f, S = claimed(solution, "free_energy"), claimed(solution, "entropy")
+    if isinstance(solution.model, jc.Model):
+        K, n, a = _like_bosons(line, solution)
+    else:
+        K, n, a = (claimed(solution, name) for name in names)
     # In a total, one species' onset could hide the trend of another.
     first = Number(n.value.ravel()[::species].mean(), np.mean(n.slack))
     n = Number(species * n.value.mean(), species * np.mean(n.slack))
@@ -212,6 +245,9 @@ def _add_responses(point: Point, line: Line, solution: jc.Solution, patience: fl
 
     if (s := answer(task := f"jc.stability({line.arguments(point.x)})")) is not None:
         keep("stability", task, s, min(s.value, 1.0))
+    if isinstance(solution.model, jc.Model):  # it has no single order, and no correlations yet
+        return
+    if s is not None:
         # A first-order transition can come before the instability, and a mode need not be a mean.
         model = solution.model
         is_plain = not any(x in line.model for x in ("V=", "potential", "Mixture", "Graph"))
@@ -244,7 +280,9 @@ def measure(line: Line, x: float, patience: float = 0.0) -> Point:
             point.fail(check, detail)
         point.curves = _curves(line, x, solution)
         point.is_noisy = bool(solution.free_energy.error)
-        point.is_ordered = bool(np.any(solution.order_parameter.value > ROUNDING**0.5))
+        is_general = solution.order_parameter is None
+        order = point.curves["condensate"] if is_general else solution.order_parameter
+        point.is_ordered = bool(np.any(order.value > ROUNDING**0.5))
         sizes = (np.asarray(solution.diagnostics.get(name)).tolist() for name in SIZES)
         point.size = (solution.model.n_max, point.is_ordered, *sizes)
         _add_responses(point, line, solution, patience)

@@ -18,6 +18,7 @@ GENERAL = (*BATHS, "MeanField()")
 UNIFORM = (*GENERAL, "Static()", "BDMFT()")
 # With several operators on a bond, three levels have several solutions and hop between them.
 EXTENDED = ("Bath()", "Bath(5)", "MeanField()")
+MODELS = ("Bath()", "MeanField()")
 
 
 class Path(NamedTuple):
@@ -40,9 +41,11 @@ class Line(NamedTuple):
     def parameters(self, x: float) -> dict[str, float]:
         return self.path.fixed | {self.path.axis: x}
 
+    def source(self, **at: float) -> str:
+        return self.model.format(n_max=self.path.n_max, **at)
+
     def arguments(self, x: float) -> str:
-        at = self.parameters(x)
-        model = self.model.format(n_max=self.path.n_max, **at)
+        model = self.source(**(at := self.parameters(x)))
         beta = f"1 / {at['T']}" if at["T"] else "np.inf"
         if "Disorder" not in model:
             return f"{model}, jc.{self.method}, beta={beta}"
@@ -244,6 +247,40 @@ def loopy(rng: Generator) -> tuple[str, Path]:
     half = int(rng.integers(2, 6))
     chords = [(i, i + half) for i in range(rng.integers(2, half + 1))]
     return _on_graph(rng, _ring(2 * half) + chords, 3)
+
+
+def _any_lattice(rng: Generator, c: int) -> tuple[str, int]:
+    trees = f"Graph({_tree(rng)})", 2
+    return _one_of(rng, (f"Bethe({c}, bipartite=True)", c), (f"Bethe({c})", c), trees)
+
+
+@kind(*MODELS)
+def magnet(rng: Generator) -> tuple[str, Path]:
+    """The field along z stands for mu."""
+    lattice, c = _any_lattice(rng, int(rng.integers(2, 5)))
+    J_xy, J_z, h_x = _one_of(
+        rng,
+        (_one_of(rng, -2, 2), _between(rng, -3, 3), 0),
+        (0, _one_of(rng, -2, 2), _between(rng, 0.2, 1.2 * c)),
+    )
+    bonds = f"J_xy={J_xy} * {{J}}, J_z={J_z} * {{J}}"
+    return f"jc.models.xxz(jc.{lattice}, {bonds}, h_x={h_x}, h_z={{mu}})", hard(rng, c)
+
+
+@kind(*MODELS)
+def cavities(rng: Generator) -> tuple[str, Path]:
+    lattice, c = _any_lattice(rng, int(rng.integers(2, 5)))
+    others = f"detuning={_between(rng, -0.2, 0.2)}, n_max={{n_max}}"
+    model = f"jaynes_cummings_hubbard(jc.{lattice}, J={{J}}, mu={{mu}} / 2 - 1, {others})"
+    return f"jc.models.{model}", soft(rng, c + 1, 1.1, 3)
+
+
+@kind(*MODELS)
+def spinor(rng: Generator) -> tuple[str, Path]:
+    c = int(rng.integers(3, 5))
+    spins = f"U_spin={_between(rng, 0.05, 0.3)}, q={_between(rng, 0.1, 0.4)}, n_max={{n_max}}"
+    model = f"spinor_bose_hubbard(jc.Bethe({c}), J={{J}}, mu={{mu}}, {spins})"
+    return f"jc.models.{model}", soft(rng, c, 0.7, 2)
 
 
 @kind(*BATHS)

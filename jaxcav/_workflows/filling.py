@@ -164,7 +164,7 @@ def solved_at_density(
 
     if is_mixture:
         profile, density = profile * (model.mu.ndim > 1), checked_densities(model, density)
-        solution = tuned(model, float(beta), density, evaluate, _REACHED)
+        solution = tuned(model, float(beta), density, evaluate, _REACHED, _PLATEAU_EDGE)
         mu, miss = np.mean(np.atleast_2d(solution.model.mu), axis=0), densities(solution) - density
     else:
         density = checked_density(model, density)

@@ -44,6 +44,7 @@ def tuned(
     target: BySpecies,
     evaluate: Callable[[BySpecies], Solution],
     tolerance: float,
+    enough: float,
 ) -> Solution:
     """The nearest to `target`. f is concave in the mu, so BFGS finds it from the densities alone.
 
@@ -71,6 +72,9 @@ def tuned(
             _LEFT * abs(before @ step),
             results={0.0: found},
         )
+        # A method's own steps and noise set a limit, along which a search would go on for long.
+        if (size := abs(before).max()) < enough and abs(excess(line[1.0])).max() > size / 2:
+            break
         if not (ends := line.bracket(0.0, lambda x, count: x + 3.0 ** (count - 1))):
             raise ValueError(f"No mu gives density={target.tolist()} for {model}. Change density.")
         share = line.crossing(*ends, 1e-7 * ends[1])

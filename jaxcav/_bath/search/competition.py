@@ -216,7 +216,7 @@ class Ladder:
 
     def truncation(self) -> Values:
         if self.rung.phases.best.network.layout.is_exact:
-            return {name: 0 * x for name, x in self.rung.values.items()}
+            return {name: 0 * abs(x) for name, x in self.rung.values.items()}
         found = {name: ladder.truncation(x, True)[()] for name, x in self.history().items()}
         # Rungs can agree by chance, so there are second measures. The density is a slope of f.
         found |= {k: np.maximum(x, self.excess()) for k, x in found.items() if "energy" in k}
