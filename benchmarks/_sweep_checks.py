@@ -188,7 +188,7 @@ def check_point(solution: jc.Solution) -> Iterator[tuple[str, str]]:
 
 
 def _like_bosons(line: Line, solution: jc.Solution) -> list[Number]:
-    """A `Model`'s bond energy, the operator that mu multiplies, and the part of ρ that changes it."""
+    """Of a `Model`: the bond energy, what mu multiplies, and the part of ρ that changes that."""
     sites = [eval(line.source(J=0.0, mu=mu), {"jc": jc}).site for mu in (0.0, 1.0)]
     number, (state, slack) = sites[0] - sites[1], claimed(solution, "site_state")
     density = Number(solution.expect(number).value, (slack * abs(number)).sum(axis=(-2, -1)))

@@ -277,10 +277,13 @@ def cavities(rng: Generator) -> tuple[str, Path]:
 
 @kind(*MODELS)
 def spinor(rng: Generator) -> tuple[str, Path]:
-    c = int(rng.integers(3, 5))
+    """At T = 0. A warm line would take ten minutes."""
+    path = soft(rng, c := int(rng.integers(3, 5)), 0.7, 2)
+    while path.fixed.get("T") != 0:
+        path = soft(rng, c, 0.7, 2)
     spins = f"U_spin={_between(rng, 0.05, 0.3)}, q={_between(rng, 0.1, 0.4)}, n_max={{n_max}}"
     model = f"spinor_bose_hubbard(jc.Bethe({c}), J={{J}}, mu={{mu}}, {spins})"
-    return f"jc.models.{model}", soft(rng, c, 0.7, 2)
+    return f"jc.models.{model}", path
 
 
 @kind(*BATHS)

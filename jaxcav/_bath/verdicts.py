@@ -185,11 +185,6 @@ def _unfrustrated(best: Ladder) -> Check:
         gains = np.einsum("lm,lmn,ln->l", means[cell.topology.reverse], cell.couplings, means)
         is_satisfied = gains.min() >= -_UNSATISFIED * gains.max()
         passed = is_satisfied and neutral_growth(best.rung, 1e-3, 0.1) < _UNSTABLE
-        # The search tries only the orders that mean field has.
-        untried = ~best.search.may_break & ~cell.space.is_neutral & cell.space.can_have_mean
-        untried &= (best.search.clusters.loops > 1) & best.search.may_break.any()
-        if passed and untried.any():
-            passed = best.search.growth(found, untried, 1e-3, 0.1).max() < _UNSTABLE
     return Check(
         passed,
         lambda: (

@@ -44,6 +44,7 @@ class SiteSpace:
         after, before = np.unravel_index(largest, operators.shape[1:])
         self.operator_charges = charges[before] - charges[after]
         self.is_neutral = np.asarray(~self.operator_charges.any(axis=1))
+        self.is_discrete = np.asarray(~(self.operator_charges * (moduli == 0)).any(axis=1))
         # The mean of an antisymmetric operator is zero in any real state.
         self.can_have_mean = abs(operators + operators.swapaxes(1, 2)).max(axis=(1, 2)) > 1e-9
 

@@ -142,5 +142,6 @@ def corrected(
     }
     left = {name: _LEFT * (1 + found.is_between) * abs(x) for name, x in loops.items()}
     diagnostics = tree.diagnostics | {"loops": loops, "beyond_loops": left}
-    solution = dataclasses.replace(tree, **estimates, model=model, diagnostics=diagnostics)
+    changes = {"model": model, "diagnostics": diagnostics, "site_state": None}
+    solution = dataclasses.replace(tree, **estimates, **changes)
     return solution, _checks(model, found, estimates)

@@ -135,6 +135,15 @@ def symmetric_start(cell: Cell) -> Start:
     return _folded(Start(cell, means, float(free_energy)))
 
 
+def _has_domains(start: Start) -> bool:
+    """A warm chain does, of any discrete order. A bath that has the order misses their walls."""
+    cell, space = start.cell, start.cell.space
+    has_order = (start.means * space.is_discrete).any()
+    if not space.is_general or cell.temperature.is_zero or not has_order:
+        return False
+    return bool(cell.topology.clusters(cell.couplings.any(axis=(1, 2)))[1].max() == 1)
+
+
 def starts(cell: Cell, is_rough: bool, needs_uniform: bool = False) -> list[Start]:
     """The lowest comes first."""
     found, kept = mean_field.minima(cell, is_rough), []
@@ -149,7 +158,7 @@ def starts(cell: Cell, is_rough: bool, needs_uniform: bool = False) -> list[Star
     tilted = list(
         map(_folded, _by_exchange(Start(cell, found.means[places[0]], kept[0].free_energy)))
     )
-    return kept + tilted
+    return kept + tilted + ([symmetric_start(cell)] if _has_domains(kept[0]) else [])
 
 
 def tilted_cell(start: Start) -> Cell:
