@@ -27,6 +27,7 @@ nav:
       - graphs.md
       - lattices.md
       - interactions.md
+      - models.md
       - atoms.md
       - derivatives.md
       - files.md
