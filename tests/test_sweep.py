@@ -46,7 +46,7 @@ def test_every_kind_draws_the_same_valid_models_again(kind):
         line = lines.drawn(kind, 0, turn)
         assert line == lines.drawn(kind, 0, turn) != lines.drawn(kind, 1, turn)
         call = f"(lambda model, *_, **__: model)({line.arguments(line.path.values[0])})"
-        assert eval(call, {"jax": jax, "jc": jc, "np": np}).n_max
+        assert eval(call, {"jax": jax, "jc": jc, "np": np}).lattice
 
 
 def changed(name, change):

@@ -125,9 +125,9 @@ def density_growth(cell: Cell, means: Means) -> Float[Any, ""]:
     return _leading_eigenvalue(cell, response(cell, means), -1, np.ones(means.shape[-1], bool))
 
 
-def condensate_growth(cell: Cell, symmetric: Response) -> float:
-    """The same for a small condensate on a lattice."""
-    return float(_leading_eigenvalue(cell, symmetric, 1, ~cell.space.is_neutral))
+def condensate_growth(cell: Cell, symmetric: Response, chosen: Any = True) -> float:
+    """The same for a small condensate on a lattice, in the `chosen` operators."""
+    return float(_leading_eigenvalue(cell, symmetric, 1, ~cell.space.is_neutral & chosen))
 
 
 def growth(cell: Cell, means: Means) -> float:

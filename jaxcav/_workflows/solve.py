@@ -22,12 +22,12 @@ from .._model.hamiltonian import (
     weight_at_cutoff,
 )
 from .._results.estimate import exact
+from .._results.invariants import invariants
 from .._results.solution import Solution
 from .._results.verdicts import Check, ConvergenceWarning
 from .._support.checks import caller_level, random_key, suggests_keywords
 from .._support.placement import platform_of
 from .._support.precision import Scalar, float64, has_tracers, is_staging, known, to_numpy
-from .invariants import invariants
 
 SATURATED_WEIGHT = 1e-3
 
@@ -107,7 +107,7 @@ def judged(solution: Solution, checks: list[Check]) -> Solution:
     if verdicts is None or np.all(verdicts):  # or else the cause is named already
         checks.append(invariants(solution))
     diagnostics = solution.diagnostics | ({} if occupation is None else {"weight_at_n_max": weight})
-    if platform := platform_of(jax.tree.leaves(solution.occupation or solution.site_state)[0]):
+    if platform := platform_of(jax.tree.leaves((solution.occupation, solution.site_state))[0]):
         diagnostics.setdefault("device", platform)
     verdicts = known([check.passed for check in checks])
     if verdicts is None:

@@ -293,7 +293,10 @@ def test_a_dilute_superfluid_is_possible_or_flagged(point):
 @pytest.mark.xfail(strict=True, reason="the loops are not a small correction there")
 @pytest.mark.parametrize("point", [(SQUARE, -3.981, 0), (TRIANGULAR, -5.998, 0)], ids=str)
 def test_a_dilute_superfluid_converges(point):
-    assert is_possible(hard_cores(*point)) and hard_cores(*point).converged
+    """With its neighbour, since a single point can pass by chance."""
+    for mu in point[1], 1e-3 - point[0].c:
+        found = hard_cores(point[0], mu, point[2])
+        assert is_possible(found) and found.converged
 
 
 @pytest.mark.parametrize("lattice", LATTICES, ids=repr)

@@ -170,3 +170,10 @@ def test_files_scans_and_cutoffs(tmp_path):
 def test_bad_input(changes, complaint):
     with pytest.raises(ValueError, match=complaint):
         jc.BoseMixture(jc.Bethe(3), **{"J": 0.1, "mu": 0.5, "U": np.eye(2)} | changes)
+
+
+def test_a_start_without_the_order_of_one_species_still_tries_it():
+    U, parameters = [[1, 0.5709], [0.5709, 1]], {"J": [1.0, 0.7738], "mu": [-2.051, -2.148]}
+    model = jc.BoseMixture(jc.Bethe(3, bipartite=True), **parameters, U=U, n_max=1)
+    assert jc.stability(model, jc.Bath(5), beta=2.03).value > 1
+    assert jc.solve(model, jc.Bath(5), beta=2.03).order_parameter.value[0, 0] > 0.05

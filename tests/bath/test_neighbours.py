@@ -348,3 +348,10 @@ def test_weak_hopping_hardly_changes_the_staggered_stability(beta):
     model = jc.BoseHubbard(jc.Bethe(3), J=0.1, mu=1.5, V=1.0, n_max=1)
     found = jc.stability(model, THREE, beta=beta, order="staggered").value
     assert found == pytest.approx(2 * np.tanh(beta / 4), rel=0.02)
+
+
+def test_a_supersolid_that_mean_field_lacks():
+    model = jc.BoseHubbard(jc.Bethe(3, bipartite=True), J=0.05763, mu=0.305, n_max=5, V=0.1742)
+    assert not jc.solve(model, jc.MeanField(), beta=np.inf).order_parameter.value.any()
+    assert jc.stability(model, jc.Bath(5), beta=np.inf).value > 1
+    assert jc.solve(model, jc.Bath(5), beta=np.inf).order_parameter.value.min() > 0.1

@@ -175,3 +175,18 @@ def test_a_cold_dilute_gas(method, J, n_max):
         jc.BoseHubbard(jc.Bethe(3), J=J, mu=-3.05 * J, n_max=n_max), method, beta=10 / J
     )
     assert found.density.value == pytest.approx(ideal, rel=0.1)
+
+
+@pytest.mark.parametrize(("c", "depth", "beta"), [(3, 3.05, 100), (4, 4.05, 50), (2, 2.2, 80)])
+def test_three_levels_hold_a_cold_dilute_gas(c, depth, beta):
+    model = jc.BoseHubbard(jc.Bethe(c), J=0.1, mu=-0.1 * depth, n_max=4)
+    rough, fine = (jc.solve(model, jc.Bath(x), beta=beta).density.value for x in (3, 5))
+    assert rough == pytest.approx(fine, rel=0.06) and fine > 1e-3
+
+
+def test_walls_cut_a_graph_into_clusters_without_order():
+    mu = jc.Disorder([-1e3, 0.3], [0.7, 0.3])
+    model = jc.BoseHubbard(jc.Bethe(3), J=1, mu=mu, n_max=1)
+    found = jc.solve(model, jc.Bath(3, sites=32), beta=np.inf, key=jax.random.key(0))
+    assert found.order_parameter.value == 0 and found.energy.error < 0.05
+    assert 0.15 < found.density.value < 0.3

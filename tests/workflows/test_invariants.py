@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcav as jc
-from jaxcav._workflows.invariants import invariants
+from jaxcav._results.invariants import invariants
 
 LINE = jc.Graph([(0, 1), (1, 2)])
 U = [[1, 0.4], [0.4, 1]]

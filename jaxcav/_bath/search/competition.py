@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._mean_field import minima as mean_field
+from ..._mean_field.sites import response
 from ..._method import Checkpoint
 from ..._thermal.cell import Cell, Slopes
 from ..._thermal.couplings import Temperature
@@ -196,9 +197,12 @@ class Ladder:
 
     @property
     def is_condensed(self) -> bool:
-        phases = self.rung.phases
-        is_clear = (phases.is_ordered & self.search.is_clear(phases.best)).any(axis=1)
-        return self.rung.converged and not phases.other and bool(is_clear.all())
+        """Whether its condensate has no rival, and gains more than exchange or any fluctuation."""
+        phases, plain = self.rung.phases, self.search.start.means * self.cell.space.is_neutral
+        is_clear = (phases.is_ordered & self.search.is_clear(phases.best)).any(axis=1).all()
+        without = response(self.cell, plain).free_energy.mean() + self.cell.offset.mean()
+        gains = self.unit * without - self.mean_field, self.mean_field - self.free_energy
+        return bool(self.reached and not phases.other and is_clear and gains[0] > gains[1])
 
     def history(self) -> Values:
         """Each observable in mean field, and then on each rung."""
@@ -332,7 +336,6 @@ def climbed(
         ceiling = np.inf
         for phase in alive:
             phase.search.ceiling = ceiling
-            # Exchange orders an insulator, and is no match for a condensate that has no rival.
             if phase.rungs or phase.search.start.tilt is None or not alive[0].is_condensed:
                 phase.add(levels, edges)
                 ceiling = min(ceiling, phase.ceiling)

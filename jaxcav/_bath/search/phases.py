@@ -73,8 +73,12 @@ class Search:
         return Clusters(self.start.cell)
 
     @functools.cached_property
+    def _trial(self) -> BySite:
+        return self.start.seeded()
+
+    @functools.cached_property
     def _bound(self) -> BySite:
-        return self.clusters.mean(abs(self.start.means)[self.start.cell.topology.source])
+        return self.clusters.mean(abs(self._trial)[self.start.cell.topology.source])
 
     @functools.cached_property
     def may_break(self) -> Chosen:
@@ -92,7 +96,7 @@ class Search:
         return Network.of(self.start.cell, levels, moduli)
 
     def _means(self, is_broken: Chosen) -> BySite:
-        return self.start.means * (is_broken | self.start.cell.space.is_neutral)
+        return self._trial * (is_broken | self.start.cell.space.is_neutral)
 
     def _share(self, found: Progress) -> BySite:
         """Of mean field's condensate."""
@@ -174,12 +178,11 @@ class Search:
         """From below, a search could end on the unstable solution."""
         lacking = np.maximum(_RESTART - self._share(found), 0.0) * chosen
         sign = np.where(
-            self.clusters.mean(found.means * self.start.means[found.network.layout.links.source])
-            < 0,
+            self.clusters.mean(found.means * self._trial[found.network.layout.links.source]) < 0,
             -1,
             1,
         )
-        return seeds.with_means(found.network, found.messages, sign * lacking * self.start.means)
+        return seeds.with_means(found.network, found.messages, sign * lacking * self._trial)
 
     def _phases(self, found: Progress, is_broken: Chosen, other: Progress | None = None) -> Phases:
         is_left = self._share(found) > _NONE[found.network.layout.cold]
@@ -323,7 +326,7 @@ class Search:
             edges = most_used(edges, min(edges.levels, levels))
             means = engine(network).edge_means(network, (edges,), EDGE)
             found = Progress(
-                network, seeds.with_blocks(network, edges, self.start.means), means, 0.0, 0, False
+                network, seeds.with_blocks(network, edges, self._trial), means, 0.0, 0, False
             )
             # Without a condensate of their own they may have idle levels, and are no good start.
             earlier = (

@@ -22,6 +22,8 @@ _UNSTABLE = 4.0
 _MOST_STATES_COMPARED = 3
 # A difference between rough means, or between spectra, that is none.
 _SAME = 1e-2
+# The stability in mean field from which a condensate is tried, and its size.
+_NEARLY, _TRIAL = 0.7, 0.3
 
 
 class Start(NamedTuple):
@@ -38,6 +40,24 @@ class Start(NamedTuple):
     free_energy: float
     tilt: Float[np.ndarray, "site state state"] | None = None
     moduli: Int[np.ndarray, " charge"] | int = 0
+
+    def seeded(self) -> SiteMeans:
+        """With a trial condensate wherever mean field nearly has one.
+
+        Fluctuations weaken a solid, or the order of another species, and so can help it along.
+        """
+        cell, space, means = self.cell, self.cell.space, self.means.copy()
+        lacking = ~space.is_neutral & space.can_have_mean & ~means.any(axis=0)
+        if cell.topology.is_finite or len(lacking) < 2 or not lacking.any():
+            return means
+        sites, sides = response(cell, self.means), cell.topology.sides
+        for place in np.flatnonzero(lacking):
+            if (
+                mean_field.condensate_growth(cell, sites, np.arange(len(lacking)) == place)
+                > _NEARLY
+            ):
+                means[:, place] = _TRIAL * np.sign(cell.couplings[0, place, place]) ** sides
+        return means
 
     def is_hopeless(self) -> bool:
         """Whether it is uniform, and so unstable that no fluctuation could save it."""

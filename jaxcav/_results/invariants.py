@@ -21,12 +21,12 @@ from .._model.hamiltonian import (
     site_states,
 )
 from .._model.lattices import Graph
-from .._results.remedies import remedy
-from .._results.solution import Solution, observables
-from .._results.verdicts import Check
 from .._support.arrays import namespace
 from .._support.eigen import eigh
 from .._support.precision import known
+from .remedies import remedy
+from .solution import Solution, observables
+from .verdicts import Check
 
 # A graph has thousands of noisy numbers, none of which may raise an alarm by chance.
 _SIGMAS = 6
