@@ -14,7 +14,8 @@ from ._support.checks import whole_number as _whole_number
 
 __all__ = ["boson", "spin", "spinor"]
 
-_Real, _Imaginary = _Float[_np.ndarray, "state state"], _Complex[_np.ndarray, "state state"]
+_Real = _Float[_np.ndarray, "state state"]
+_Imaginary = _Complex[_np.ndarray, "state state"]
 
 
 class _Boson(_NamedTuple):

@@ -11,7 +11,7 @@ from jaxtyping import Float, Shaped
 
 from .._method import Method
 from .._model.general import Model
-from .._model.hamiltonian import has_sublattices, has_V, site_states
+from .._model.hamiltonian import BoseHubbard, has_sublattices, has_V, site_states
 from .._model.lattices import Graph
 from .._results.solution import ONE_SITE, observables
 from .._version import __version__
@@ -105,7 +105,9 @@ def blank(model: Any, method: Method, axes: Axes, key: Any, members: list[Any]) 
     def filled(value: Any, dtype: type, **more: int) -> tuple[list[str], np.ndarray]:
         return [*sizes, *more], np.full([*sizes.values(), *more.values()], value, dtype)
 
-    variables = {"mu": filled(np.nan, float, **sites if model.mu.ndim else {})} if is_tuned else {}
+    variables = {}
+    if is_tuned and isinstance(model, BoseHubbard):
+        variables["mu"] = filled(np.nan, float, **sites if model.mu.ndim else {})
     has_bonds = "V" in axes or any(map(has_V, [model, *members]))
     for name in (*observables(model), *["interaction_energy"] * has_bonds):
         own = {"occupation": levels, "site_state": levels, "local_energy": {}}.get(name, species)

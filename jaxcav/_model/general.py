@@ -118,10 +118,10 @@ class Model(eqx.Module):
         site: ArrayLike | Sequence,
         bonds: Sequence[tuple[Any, Any, Any]],
     ) -> None:
-        if isinstance(require_lattice(lattice), Crystal):
+        if isinstance(crystal := require_lattice(lattice), Crystal):
             raise TypeError(
                 f"A Model cannot live on {lattice}, whose loops are summed for bosons alone. Use "
-                f"Bethe({lattice.c}, bipartite=True), or a Graph."
+                f"Bethe({crystal.c}, bipartite=True), or a Graph."
             )
         self.lattice, given = lattice, matrices("site", site)
         places = lattice.n_sites if isinstance(lattice, Graph) else 2 * lattice.bipartite
@@ -163,9 +163,9 @@ def strengths(lattice: Any, g: dict[str, Any]) -> Float[Any, "edge term"]:
     return namespace(*columns).stack(columns, axis=1) if g else ones[:, None][:, :0]
 
 
-def faults(lattice: Any, terms: Terms, site: Any, g: dict[str, Any]) -> list[tuple[Any, Any]]:
+def faults(lattice: Any, terms: Terms, site: Any, given: dict[str, Any]) -> list[tuple[Any, Any]]:
     """Whether each fault is there, and what to say of it. The numbers may be traced."""
-    (basis, products), site, g = expansion(terms), frozen(site), frozen(strengths(lattice, g))
+    (basis, products), site, g = expansion(terms), frozen(site), frozen(strengths(lattice, given))
     xp, signs = namespace(site, g), parities(basis)
     total = xp.tensordot(g, products, 1)
     allowed = _ROUNDING * (abs(g) @ abs(products).max(axis=(1, 2), initial=0.0))[:, None, None]

@@ -33,7 +33,7 @@ def _space(terms: Terms) -> tuple[SiteSpace, Float[np.ndarray, "term operator op
     """And the couplings of each term's real, Hermitian part, on a link from A to B."""
     basis, products = expansion(terms)
     signs = parities(basis)
-    couplings = -(signs[:, None] + signs) / 4 * products.real.swapaxes(1, 2)
+    couplings = -(signs[:, None] + signs) / 4 * np.real(products).swapaxes(1, 2)
     return SiteSpace.without_charges(basis, couplings), couplings
 
 

@@ -80,7 +80,7 @@ def _require_suits(model: Any, changed: Collection[str]) -> None:
             f"On {model.lattice} only V = 0 has no sublattices, so V cannot be an axis. Use "
             f"Bethe({model.lattice.c}, bipartite=True)."
         )
-    if "density" in changed and isinstance(model.mu, Disorder):
+    if "density" in changed and isinstance(getattr(model, "mu", None), Disorder):
         raise TypeError(
             "scan cannot tune a mu that is a Disorder to a density. Drop density, or put the "
             "disorder on a random Graph."

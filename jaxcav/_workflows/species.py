@@ -69,7 +69,7 @@ def tuned(
         line = Trials(
             lambda x, mu=mu, step=step: evaluate(mu + x * step),
             lambda x, step=step: exact(excess(x) @ step),
-            _LEFT * abs(before @ step),
+            _LEFT * abs(float(before @ step)),
             results={0.0: found},
         )
         # A method's own steps and noise set a limit, along which a search would go on for long.
