@@ -256,3 +256,14 @@ def test_neither_units_nor_a_term_that_is_zero_change_anything(unit):
     model = jc.Model(jc.Bethe(3), site=unit * (7 * np.eye(2) - 1.5 * X), bonds=bonds)
     found = jc.solve(model, jc.Bath(3), beta=2 / unit)
     assert found.energy.value / unit - 7 == pytest.approx(wanted.energy.value, abs=1e-8)
+
+
+@pytest.mark.parametrize("h", [2.0, 2.07, 2.25])
+def test_the_spin_flop_is_that_of_hard_cores(h):
+    """Mean field has the canted state unstable here, and yet it wins from h = 2.03 on."""
+    lattice = jc.Bethe(3, bipartite=True)
+    found = jc.solve(jc.models.xxz(lattice, J_xy=1, J_z=2, h_z=h), jc.Bath(5), beta=np.inf)
+    bosons = jc.BoseHubbard(lattice, J=0.5, V=2, mu=h + 3, n_max=1)
+    wanted = jc.solve(bosons, jc.Bath(5), beta=np.inf)
+    assert found.energy.value == pytest.approx(wanted.energy.value + h / 2 + 0.75, abs=1e-8)
+    assert abs(found.expect(S.x).value).max() == pytest.approx(wanted.order_parameter.value.max())

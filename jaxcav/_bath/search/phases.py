@@ -189,10 +189,7 @@ class Search:
         # Elsewhere the phase of a mean that the baths have is arbitrary, and averages out.
         can_order, space = self.clusters.loops > 1, self.start.cell.space
         if self._is_cold_and_endless and space.moduli.any():
-            is_discrete = space.is_discrete
-            can_order = can_order | (
-                (self.clusters.loops == 1) & is_discrete & self.is_clear(found)
-            )
+            can_order |= (self.clusters.loops == 1) & space.is_discrete & self.is_clear(found)
         return Phases(found, is_broken, is_broken & is_left & can_order, other)
 
     def phases_of(self, found: Progress) -> Phases:

@@ -120,8 +120,16 @@ def _by_exchange(best: Start) -> Iterator[Start]:
             yield favouring((units[first] + units[second]) / np.sqrt(2), step)
 
 
+def _is_even_condensate(cell: Cell, means: SiteMeans) -> bool:
+    """Fluctuations favour it over a solid, even where mean field has it unstable."""
+    is_neutral = cell.space.is_neutral
+    if cell.topology.is_finite or not is_neutral.any() or not means[:, ~is_neutral].any():
+        return False
+    return bool(np.ptp(means[:, is_neutral], axis=0).max() < _SAME)
+
+
 def _unlike_minima(cell: Cell, found: mean_field.Minima) -> list[int]:
-    """Those of a `Model`, without saddles. Of the images under a symmetry, the plainest is kept."""
+    """Those of a `Model`, and few saddles. Of the images under a symmetry the plainest is kept."""
     sites, kept = response(cell, found.means), []
     spectra = sites.energies / (1 + sites.energies)
     if not cell.topology.is_finite:
@@ -133,7 +141,8 @@ def _unlike_minima(cell: Cell, found: mean_field.Minima) -> list[int]:
         is_new = not (is_level & (abs(spectra[kept] - spectra[k]).max(axis=(1, 2)) < _SAME)).any()
         if np.isfinite(found.free_energies[k]) and is_new:
             is_lowest = found.free_energies[k] < found.free_energies[0] + _SAME**2 / 4
-            if is_lowest or mean_field.is_minimum(cell, take(sites, k), _SAME):
+            margin = _UNSTABLE - 1 if _is_even_condensate(cell, found.means[k]) else _SAME
+            if is_lowest or mean_field.is_minimum(cell, take(sites, k), margin):
                 kept.append(int(k))
     return sorted(kept) or [0]
 
@@ -171,7 +180,7 @@ def starts(cell: Cell, is_rough: bool, needs_uniform: bool = False) -> list[Star
     places = _unlike_minima(cell, found) if cell.space.is_general else found.distinct()
     for k in places:
         start = _folded(Start(cell, found.means[k], float(found.free_energies[k])))
-        is_wanted = start.free_energy <= highest
+        is_wanted = start.free_energy <= highest or _is_even_condensate(cell, start.means)
         if start.cell is not cell and cell.space.is_neutral.any():
             is_wanted = needs_uniform or not start.is_hopeless()
         kept += [start] * bool(is_wanted or not kept)
