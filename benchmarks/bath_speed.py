@@ -2,11 +2,14 @@
 
 `points` gives the median and the longest time of each kind. With `--commit` it runs that commit
 too, which needs a git clone, and compares times and numbers. `transforms` times the value, the
-first `grad` and the first `jit`, each in a fresh process with no compilation cache.
+first `grad` and the first `jit`, each in a fresh process with no compilation cache. `graphs` times
+warm random graphs, beside that commit up to 48 sites. `batches` times a scan and a `vmap` beside
+single calls.
 """
 
 import argparse
 import contextlib
+import dataclasses
 import json
 import os
 import subprocess
@@ -21,11 +24,12 @@ from typing import Any
 import jax
 import networkx as nx
 import numpy as np
-from common import ROOT, checked_out, table_head, table_row
+from common import ROOT, checked_out, peak_gigabytes, table_head, table_row, timed
 
 import jaxcav as jc
 
 FIELDS = ("free_energy", "energy", "density", "order_parameter")
+PARTS = ("points", "transforms", "graphs", "batches")
 MODELS = ("Bethe", "V", "mixture", "graph")
 # The model, the levels, whether T = 0, and the number of points.
 KINDS = [
@@ -103,6 +107,15 @@ def first_call(name: str, transform: str) -> float:
     return time.perf_counter() - start
 
 
+def warm_graph(sites: int, J: float) -> list[float]:
+    """The time, the memory that it adds, the energy and the mean ⟨a⟩."""
+    mu = np.random.default_rng(0).uniform(0.3, 0.5, sites)
+    model, before = jc.BoseHubbard(regular(4, sites), J=J, mu=mu, n_max=4), peak_gigabytes()
+    found, seconds = timed(jc.solve, model, jc.Bath(3), beta=20.0)
+    order = found.order_parameter.value.mean()
+    return [seconds, peak_gigabytes() - before, float(found.energy), order]
+
+
 def measured(source: Path, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
     """In a fresh process, with the package in `source`."""
     environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
@@ -134,20 +147,61 @@ def transforms() -> None:
         table_row(name, *(float(measured(ROOT, first_call, name, x)) for x in wanted))
 
 
+def graphs(commit: str | None) -> None:
+    compared = "times faster", "gap in the energy"
+    table_head("sites", "J", "seconds", "GB added", "mean ⟨a⟩", *compared * bool(commit))
+    with checked_out(commit) if commit else contextlib.nullcontext() as earlier:
+        for case in (
+            (16, 0.03),
+            (16, 0.1),
+            (48, 0.03),
+            (48, 0.1),
+            (200, 0.03),
+            (200, 0.1),
+            (1000, 0.1),
+        ):
+            seconds, memory, energy, order = measured(ROOT, warm_graph, *case)
+            cells = ["", ""] * bool(commit)
+            if earlier and case[0] <= 48:
+                old = measured(earlier, warm_graph, *case)
+                cells = old[0] / seconds, old[2] - energy
+            table_row(*case, seconds, memory, order, *cells)
+
+
+def batches() -> None:
+    jax.config.update("jax_enable_x64", True)
+    table_head("200 points", "single calls (s)", "a scan over that", "a `vmap` over that")
+    model, mu = jc.BoseHubbard(jc.Bethe(4), J=0.04, mu=0.0, n_max=4), np.linspace(0, 1, 200)
+
+    def density(mu: Any) -> Any:
+        return jc.solve(dataclasses.replace(model, mu=mu), jc.Bath(3), beta=np.inf).density.value
+
+    single = timed(lambda: list(map(density, mu)))[1]
+    scanned = timed(jc.scan, model, jc.Bath(3), mu=mu, beta=np.inf)[1]
+    table_row(
+        "`Bath(3)`, T = 0", single, scanned / single, timed(jax.vmap(density), mu)[1] / single
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=("points", "transforms"))
+    parser.add_argument("--parts", nargs="+", choices=PARTS)
     parser.add_argument("--commit")
     parser.add_argument("--case", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", jc.ConvergenceWarning)
     if options.case:
         name, *arguments = options.case
-        return print(json.dumps({"solved": solved, "first_call": first_call}[name](*arguments)))
-    if "points" in (parts := options.parts or ("points", "transforms")):
+        cases = {x.__name__: x for x in (solved, first_call, warm_graph)}
+        return print(json.dumps(cases[name](*arguments)))
+    if "points" in (parts := options.parts or PARTS):
         points(options.commit)
     if "transforms" in parts:
         transforms()
+    if "graphs" in parts:
+        graphs(options.commit)
+    if "batches" in parts:
+        batches()
 
 
 if __name__ == "__main__":
