@@ -9,8 +9,8 @@ import pytest
 from oracles import Diagonalised, local_energies, point, trapped_fermions
 
 import jaxcav as jc
-from jaxcav._bath.network import layout, network
-from jaxcav._bath.search import cost, phases
+from jaxcav._bath.network import layout
+from jaxcav._bath.search import phases
 from jaxcav._model.topology import topology_of
 from jaxcav._support import memory
 
@@ -63,8 +63,7 @@ def test_a_tree_against_diagonalisation(beta, method, allowed):
 @pytest.mark.parametrize("beta", [COLD, 3.0])
 def test_junctions_idle_edges_and_lone_sites(beta, monkeypatch):
     monkeypatch.setattr(layout, "_LIMITS", dict.fromkeys((True, False), (1, 2)))
-    for module in network, cost:
-        monkeypatch.setattr(module, "layout_of", layout.Layout)
+    monkeypatch.setattr(layout, "_layout", layout.Layout)
     model, exact = forest([(0, 1), (0, 2), (0, 3), (0, 4), (4, 5)], 7, 5, beta, n_max=1)
     found = sound(jc.solve(model, jc.Bath(4), beta=beta))
     assert len(found.state.pools["blocks"]["h"]) == 4
@@ -75,7 +74,7 @@ def test_junctions_idle_edges_and_lone_sites(beta, monkeypatch):
 
 def test_a_hub_costs_as_much_as_its_edges():
     def states(degree):
-        found = layout.Layout(topology_of(graph(nx.star_graph(degree))), 3, 5, cold=False)
+        found = layout.Layout(topology_of(graph(nx.star_graph(degree))), 3, 5, False, False)
         return list(map(found.size, found.stars))
 
     assert max(states(200)) == max(states(20)) <= 200

@@ -19,6 +19,7 @@ from jaxtyping import Int
 from ..._model.topology import Topology
 from ..._support.placement import is_accelerated
 from ..._support.threads import Result, in_threads
+from ..._thermal.cell import Cell
 
 # The pools of branches. Even blocks go inwards, and `place ^ 1` is their way back.
 EDGE, BLOCK, SITE = 0, 1, -1
@@ -27,9 +28,9 @@ _LIMITS = {True: (20_000, 3), False: (200, 2)}
 _MOST_LEGS = 8
 # The numbers in a batch, on an accelerator and on a CPU.
 _BATCH = {True: 2**24, False: 2**17}
-# The levels that a block has beyond those of an edge, which cost little at T = 0. And its fewest,
-# which hold a particle and a hole from each of two legs.
-MORE_LEVELS, _LEAST_BLOCK = {True: 3, False: 1}, 5
+# The levels that a block has beyond those of an edge, which cost little at T = 0. A warm mixture
+# has another. And its fewest, which hold a particle and a hole from each of two legs.
+_MORE_LEVELS, _LEAST_BLOCK = {True: 3, False: 1}, 5
 
 
 class Port(NamedTuple):
@@ -103,9 +104,11 @@ class Layout:
             comes from, and how many of it arrive.
     """
 
-    def __init__(self, links: Topology, levels: int, site_levels: int, cold: bool) -> None:
+    def __init__(
+        self, links: Topology, levels: int, site_levels: int, cold: bool, is_mixture: bool
+    ) -> None:
         self.links, self.cold = links, cold
-        block = max(levels + MORE_LEVELS[cold], _LEAST_BLOCK)
+        block = max(levels + _MORE_LEVELS[cold] + (is_mixture and not cold), _LEAST_BLOCK)
         self.levels = levels, min(block, levels**2), site_levels
         self.stars: list[list[Port]] = []
         self._weights: list[int] = []
@@ -242,4 +245,9 @@ class Layout:
         return in_threads(function, batches) if self._is_wide else [*map(function, batches)]
 
 
-layout_of = functools.lru_cache(maxsize=16)(Layout)
+_layout = functools.lru_cache(maxsize=16)(Layout)
+
+
+def layout_for(cell: Cell, levels: int) -> Layout:
+    is_cold, is_mixture = bool(cell.temperature.is_zero), bool(sum(~cell.space.is_neutral) > 1)
+    return _layout(cell.topology, levels, cell.hamiltonians.shape[1], is_cold, is_mixture)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._thermal.cell import Cell
-from .layout import BLOCK, EDGE, SITE, Layout, Nodes, layout_of
+from .layout import BLOCK, EDGE, SITE, Layout, Nodes, layout_for
 from .message import BROKEN, Matrices, Means, Message, Symmetry, coupled, identity, transposed
 
 # A batch of messages for the edges, and one for the blocks if there are any.
@@ -45,8 +45,7 @@ class Network:
 
     @staticmethod
     def of(cell: Cell, levels: int, moduli: Moduli | None = None) -> "Network":
-        count, states, _ = cell.hamiltonians.shape
-        layout = layout_of(cell.topology, levels, states, bool(cell.temperature.is_zero))
+        count, layout = cell.topology.n_sites, layout_for(cell, levels)
         (blocks, links, copies), operators = layout.members, cell.couplings.shape[1]
         squares = np.zeros((len(layout.reverse[BLOCK]) // 2, operators))
         np.add.at(squares, blocks, copies[:, None] * (cell.couplings[links] ** 2).sum(axis=2))

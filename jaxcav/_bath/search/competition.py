@@ -163,6 +163,7 @@ class Ladder:
 
     def next_rung(self, levels: int, edges: Message | None = None) -> Rung:
         checkpoint, stage = self.task.checkpoint, f"{self.task.name}_with_{levels}"
+        self.search = self.search.at(levels)
         if record := checkpoint.restore(stage) if checkpoint else None:
             phases = _restored(self.cell, record)
         else:

@@ -4,18 +4,12 @@ import numpy as np
 
 from ..._support.memory import require_memory, usable_memory
 from ..._thermal.cell import Cell
-from ..network.layout import EDGE, Layout, Nodes, Port, layout_of
+from ..network.layout import EDGE, Layout, Nodes, Port, layout_for
 
 MOST_STATES, _MOST_AMPLITUDES = 6000, 3_000_000
 # At T = 0 and above it: the most levels, and what the small steps around one batch or one fit cost
 # in operations.
 _MOST_LEVELS, _OVERHEAD = {True: 24, False: 12}, {True: 2e7, False: 5e6}
-
-
-def layout_for(cell: Cell, levels: int) -> Layout:
-    return layout_of(
-        cell.topology, levels, cell.hamiltonians.shape[1], bool(cell.temperature.is_zero)
-    )
 
 
 def _amplitudes(layout: Layout, nodes: Nodes) -> float:

@@ -60,6 +60,7 @@ class Search:
         may_jump: A condensate can set in at first order, where mean field has no sign of that.
         is_rough: Once the phase is clear, further rungs need only gauge the truncation.
         ceiling: The F per site of the best phase, above which a long search is not worth ending.
+        has_levels: Enough of them to judge the orders that its start lacks.
     """
 
     start: Start
@@ -67,6 +68,7 @@ class Search:
     is_rough: bool = False
     report: Callable[[int], Any] = lambda _: None
     ceiling: float = np.inf
+    has_levels: bool = False
 
     @functools.cached_property
     def clusters(self) -> Clusters:
@@ -74,7 +76,20 @@ class Search:
 
     @functools.cached_property
     def _trial(self) -> BySite:
-        return self.start.seeded()
+        return self.start.seeded() if self.has_levels else self.start.means
+
+    @property
+    def fewest(self) -> int:
+        """Each species needs a particle and a hole. With fewer, it can lose its condensate."""
+        return 1 + 2 * int(np.count_nonzero(~self.start.cell.space.is_neutral))
+
+    def at(self, levels: int) -> "Search":
+        has_levels = levels >= self.fewest
+        return (
+            self
+            if has_levels == self.has_levels
+            else dataclasses.replace(self, has_levels=has_levels)
+        )
 
     @functools.cached_property
     def _bound(self) -> BySite:
@@ -221,10 +236,8 @@ class Search:
     ) -> Phases:
         """From the solution with fewer levels, or else from the `edges` of another point."""
         may, cold = self.may_break, bool(self.start.cell.temperature.is_zero)
-        # Each species needs a particle and a hole. With fewer, it can lose its condensate.
-        fewest = 1 + 2 * np.count_nonzero(~self.start.cell.space.is_neutral)
-        if below and below.best.network.layout.levels[EDGE] < min(fewest, levels):
-            is_misjudged = self.may_jump and may.any() and levels >= fewest > SEED_LEVELS
+        if below and below.best.network.layout.levels[EDGE] < min(self.fewest, levels):
+            is_misjudged = self.may_jump and may.any() and levels >= self.fewest > SEED_LEVELS
             below = None if (may & ~below.is_broken).any() or is_misjudged else below
         if below and not below.other:
             faint = self._faint(below.best) & below.is_broken
