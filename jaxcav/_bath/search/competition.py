@@ -31,8 +31,8 @@ _ASTRAY = 0.01
 # The least difference in a density or a condensate that makes another phase, and the most phases
 # that are all worth a given number of levels.
 _OTHER_PHASE, _FEW_PHASES = 0.02, 6
-# In the ladder's unit, a gap in the free energy that is none.
-_LEVEL = 1e-6
+# In the ladder's unit, a gap in the free energy that is none, and one that two warm fits leave.
+_LEVEL, _WARM_LEVEL = 1e-6, 1e-5
 # Under a strong V, a fit can settle on states that the lattice does not visit. A site's density
 # then differs from its edge's by more than the first, or f from e - TS by more than the second.
 _DENSITY_GAP, _ENERGY_GAP = 0.15, 1e-2
@@ -286,7 +286,8 @@ class Ladder:
             len(self.reached + self.failed) < len(best.reached + best.failed),
         )
         # Two that stay level are images of each other, and neither is wrong.
-        sizes = abs(gaps) / (_LEVEL * self.units["energy"])
+        noise = _LEVEL if self.cell.temperature.is_zero else _WARM_LEVEL
+        sizes = abs(gaps) / (noise * self.units["energy"])
         if is_dropped or not len(gaps) or (sizes[-1] < 1 and sizes.max() < 10):
             return False
         doubt = ladder.truncation(gaps) if len(gaps) > 1 else self._doubt() + best._doubt()
