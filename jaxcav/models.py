@@ -36,7 +36,7 @@ def spinor_bose_hubbard(
     """
     (a, n, x, y, z), J = _operators.spinor(n_max), _real_array("J", J, ndim=None)
     mu, U, U_spin, q = _by_site(mu=mu, U=U, U_spin=U_spin, q=q)
-    squared, outer = (x @ x + y @ y + z @ z).real, n - a[1].T @ a[1]
+    squared, outer = _np.real(x @ x + y @ y + z @ z), n - a[1].T @ a[1]
     site = U / 2 * (n @ n - n) - mu * n + U_spin / 2 * (squared - 2 * n) + q * outer
     return _Model(lattice, site=site, bonds=[term for one in a for term in _exchange(-J, one)])
 
