@@ -135,7 +135,7 @@ def test_two_more_levels_lower_the_free_energy_at_b():
 
 @pytest.mark.slow
 def test_the_ladder_agrees_with_population_when_hot(x64):
-    def run(mu, method=jc.Bath(max_states=150)):  # noqa: B008
+    def run(mu, method=jc.Bath(max_states=170)):  # noqa: B008
         model = jc.BoseHubbard(jc.Bethe(3), J=0.12, mu=mu, n_max=5)
         return jc.solve(model, method, beta=3.0, key=jax.random.key(0))
 
@@ -150,7 +150,7 @@ def test_the_ladder_agrees_with_population_when_hot(x64):
     slope = jax.grad(lambda mu: run(mu).free_energy.value)(0.4)
     assert float(slope) == pytest.approx(-bath.density.value, abs=1e-9)
     with pytest.warns(jc.ConvergenceWarning, match="Raise max_states"):
-        assert not run(0.4, jc.Bath(tolerance=1e-9, max_states=150)).converged
+        assert not run(0.4, jc.Bath(tolerance=1e-9, max_states=170)).converged
 
 
 def test_jit_and_vmap_with_zero_temperature_and_a_bad_point(x64):
