@@ -63,7 +63,11 @@ def test_derivatives_against_differences(name, cold):
     function = observable(name, THREE, cold)
     step = 1e-4 if cold else 2e-3
     below, here, above = (function(AT + k * step * WAY) for k in (-1, 0, 1))
-    slope, curvature = (above - below) / (2 * step), (above + below - 2 * here) / step**2
+    slope = (above - below) / (2 * step)
+    if name == "disorder" and not cold:  # one of its many fits steps by 4e-7 within any short span
+        step = 1e-2
+        below, above = (function(AT + k * step * WAY) for k in (-1, 1))
+    curvature = (above + below - 2 * here) / step**2
 
     def along(t):
         return function(AT + t * WAY)
