@@ -122,7 +122,7 @@ def dmrg() -> None:
     graph, x = chain(TRAP["sites"])
     model = jc.BoseHubbard(graph, J=TRAP["J"], mu=1.3 - 1.7 * x**2, n_max=4)
     table_head("", "states", "above the reference", "bosons", "seconds")
-    for method in jc.Bath(), jc.Bath(12):
+    for method in jc.Bath(12), jc.Bath(20), jc.Bath():
         found, seconds = timed(jc.solve, model, method, beta=np.inf)
         excess, bosons = found.energy.value - TRAP["energy"], found.density.value.sum()
         table_row(method, found.diagnostics["levels"], excess, f"{bosons:.5f}", seconds)
