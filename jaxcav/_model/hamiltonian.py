@@ -194,7 +194,9 @@ def link_hopping(graph: Graph, J: Any) -> Float[Any, " link"]:
 
 
 def is_disordered(model: AnyModel) -> bool:
-    return isinstance(model, BoseHubbard) and Disorder in (type(model.J), type(model.mu))
+    return isinstance(model, BoseHubbard) and (
+        isinstance(model.J, Disorder) or isinstance(model.mu, Disorder)
+    )
 
 
 def has_V(model: AnyModel) -> bool:

@@ -42,6 +42,11 @@ def checked_density(model: BoseHubbard, density: Any) -> float:
     return density
 
 
+def _shown(mu: Any) -> str:
+    """In significant digits, since the unit of energy may be a joule."""
+    return np.array2string(np.asarray(mu, float), formatter={"float": "{:.8g}".format})
+
+
 def _atomic_step(model: BoseHubbard, n: int) -> float:
     """The mu at which a typical isolated site goes from n bosons to n + 1."""
     extra = 0.0 if model.potential is None else np.diff(model.potential)[..., n]
@@ -158,7 +163,7 @@ def solved_at_density(
         solution = solved(varied(model, mu=mu + profile), method, beta, keys(), **options)
         if np.isnan(solution.density.value).any():
             raise ValueError(
-                f"No density at mu={np.round(mu, 8)}: {' '.join(solution.diagnostics['warnings'])}"
+                f"No density at mu={_shown(mu)}: {' '.join(solution.diagnostics['warnings'])}"
             )
         return solution
 
@@ -176,7 +181,7 @@ def solved_at_density(
     complaints = solution.diagnostics["warnings"]
     if np.abs(miss).max() > _PLATEAU_EDGE:
         complaints += (
-            f"The density jumps across {density} at mu={np.round(mu, 8)}, and misses it there. "
+            f"The density jumps across {density} at mu={_shown(mu)}, and misses it there. "
             "Two phases coexist at this density; change it, or lower beta.",
         )
     diagnostics = solution.diagnostics | {"warnings": complaints}

@@ -100,6 +100,14 @@ def test_at_density():
         assert not jc.at_density(model(0.0), jc.MeanField(), 0.3, beta=np.inf).converged
 
 
+def test_a_jump_is_located_in_any_unit():
+    atoms = jc.BoseHubbard(jc.Bethe(4), J=0, mu=0, U=2e-31, n_max=3)
+    with pytest.warns(
+        jc.ConvergenceWarning, match=r"jumps across 1.3 at mu=(2|1\.9999\d*|2\.0000\d*)e-31"
+    ):
+        jc.at_density(atoms, jc.MeanField(), 1.3, beta=np.inf)
+
+
 @pytest.mark.parametrize("bracket", [(-0.3, 0.6), (-0.001, 0.001)])
 def test_the_error_of_a_noisy_root_is_honest(bracket):
     rng, pulls = np.random.default_rng(0), []
