@@ -49,11 +49,8 @@ def jaynes_cummings_hubbard(
 
     `n_max` bounds the photons, whose index is the slow one. The atom's ground state comes first.
     """
-    photon, atom, J = (
-        _operators.boson(n_max).a,
-        _operators.boson(1).a,
-        _real_array("J", J, ndim=None),
-    )
+    photon, atom = _operators.boson(n_max).a, _operators.boson(1).a
+    J = _real_array("J", J, ndim=None)
     a, lowering = _np.kron(photon, _np.eye(2)), _np.kron(_np.eye(len(photon)), atom)
     mu, g, detuning = _by_site(mu=mu, g=g, detuning=detuning)
     excited = lowering.T @ lowering

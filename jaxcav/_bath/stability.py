@@ -65,7 +65,7 @@ def _on_ladder(
 
     def is_wanted(levels: int) -> bool:
         misses = roughness() / (settings.tolerance or ladder.STABILITY_AIM)
-        is_short = phase.cell.space.is_general and len(values) < 3 and np.isinf(beta)
+        is_short = phase.cell.space.is_general and ladder.is_short(phase.cell, len(values))
         return (misses > 1 or is_short) and settings.pays(phase.cell, levels, max(misses, 1.0))
 
     for levels in settings.sizes(phase.cell, is_wanted):

@@ -15,6 +15,7 @@ from .._model.general import Model
 from .._model.hamiltonian import (
     AnyModel,
     has_sublattices,
+    has_V,
     is_extended,
     is_uniform,
     weight_at_cutoff,
@@ -58,7 +59,7 @@ from .minima import (
     most_symmetric,
     slopes,
 )
-from .sites import RESOLUTION, hamiltonians, response
+from .sites import RESOLUTION, hamiltonians, product_free_energy, response
 from .uniform import bare_symmetric
 
 # The least difference in a mean that makes another minimum.
@@ -69,7 +70,7 @@ def _cell(request: Request, **options: Any) -> Cell:
     model = request.model
     if isinstance(model, Model):
         return general.cell_of(general.without_zeros(model), request.beta)
-    if isinstance(model.lattice, Crystal) and model._V is not None and not has_sublattices(model):
+    if isinstance(model.lattice, Crystal) and has_V(model) and not has_sublattices(model):
         raise TypeError(
             f"On {model.lattice} a V makes solids of three sublattices, which MeanField does not "
             "have. Use a Graph of that lattice."
@@ -105,7 +106,7 @@ def solve_mean_field(
 
 def _general_stability(cell: Cell, found: Minima) -> Symmetric:
     means = most_symmetric(cell)
-    own = response(cell, means).free_energy.mean() + cell.offset.mean()
+    own = product_free_energy(cell, means)
     others = found.free_energies[abs(found.means - means).max(axis=(1, 2)) > _OTHER]
     lead = (own - others.min(initial=np.inf)) / cell.energy_unit()
     return Symmetric(exact(growth(cell, means)), exact(np.nan), 0.0, [], advantage=float(lead))

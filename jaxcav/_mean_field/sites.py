@@ -62,6 +62,11 @@ def response(cell: Cell, trial: Means) -> Response:
     return Response(means, free_energy, rounding, gaps, weights, states, elements)
 
 
+def product_free_energy(cell: Cell, trial: Means) -> float:
+    """Per site, in the fields of these means."""
+    return float(response(cell, trial).free_energy.mean() + cell.offset.mean())
+
+
 def turned(cell: Cell, sites: Response) -> Response:
     """With O - O† in place of O + O†, whose susceptibility is that to imaginary fields."""
     operators, basis = cell.space.operators, sites.states[..., None, :, :]

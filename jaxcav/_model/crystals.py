@@ -11,7 +11,6 @@ from jaxtyping import Complex, Float
 
 from .._support.checks import real_array, suggests_keywords
 
-Vectors = Float[np.ndarray, "*point dimension"]
 # Nodes along each axis of the zone, in two and in three dimensions.
 _NODES = {2: 24, 3: 14}
 

@@ -31,6 +31,10 @@ def _is_there(x: Any) -> Any:
     return abs(x) > _ZERO * abs(x).max(initial=0.0)
 
 
+def _reduced(charges: Any, moduli: Any) -> Any:
+    return np.where(moduli, charges % moduli.clip(1), charges)
+
+
 def _kernel(conditions: Whole) -> tuple[Whole, Int[np.ndarray, " column"]]:
     """Columns on which each condition is a multiple of a modulus, or zero if that modulus is.
 
@@ -67,18 +71,14 @@ def _conserved(site: Any, operators: Any, couplings: Any) -> tuple[Whole, Any]:
     first, second = np.nonzero(_is_there(flat.T @ couplings @ flat[:, pivots]))
     conditions = units[:1], steps[_is_there(site).ravel()], steps[pivots[second]] - steps[first]
     charges, moduli = _kernel(np.vstack(conditions))
-    return np.where(moduli, charges % moduli.clip(1), charges), moduli
+    return _reduced(charges, moduli), moduli
 
 
 def _of_one_charge(operators: Any, charges: Whole, moduli: Any) -> tuple[Any, Whole]:
     """Operators that span these and their transposes, and the charge that each removes."""
-
-    def reduced(x: Any) -> Any:
-        return np.where(moduli, x % moduli.clip(1), x)
-
-    removed, found = reduced(charges[None] - charges[:, None]), []
+    removed, found = _reduced(charges[None] - charges[:, None], moduli), []
     for charge in np.unique(removed[_is_there(operators).any(axis=0)], axis=0)[::-1]:
-        if tuple(charge) >= tuple(reduced(-charge)):
+        if tuple(charge) >= tuple(_reduced(-charge, moduli)):
             found += [(x, charge) for x in orthonormal(operators * (removed == charge).all(axis=2))]
     # As for a and for n, the steps of each are then of order one.
     scaled = []

@@ -182,7 +182,9 @@ def scan(
         `Graph` the coordinate `site` holds the labels. A `Model` has `site_state`, over `row` and
         `column`, in place of the observables of bosons.
     """
-    method, _ = checked_method(method), is_family(model) or checked_problem(model, np.inf)
+    method = checked_method(method)
+    if not is_family(model):
+        checked_problem(model, np.inf)
     require_numbers("scan", model, key, axes)
     axes, members, refusals = _checked_axes(model, axes), {}, {}
     grid = itertools.product(*(map(float, x.ravel()) for x in axes.values()))

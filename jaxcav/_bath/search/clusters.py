@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.ndimage import maximum
 
 from ..._thermal.cell import Cell
 from ..network.message import BROKEN, NUMBER, PARITY, Means
@@ -22,11 +21,11 @@ def _past_walls(cell: Cell) -> Bool[np.ndarray, " link"]:
 
     A wall still lets bosons tunnel, which counts only beside a site that has next to no gap.
     """
-    links, band = cell.topology, cell.band() + 1 / cell.temperature.beta
+    links, band, T = cell.topology, cell.band(), 1 / cell.temperature.beta
     gaps = np.diff(np.linalg.eigvalsh(cell.hamiltonians)[:, :2])[:, 0]
-    is_wall = gaps > _WALL * band
-    tunnelling = (cell.band()[is_wall] ** 2 / gaps[is_wall]).max(initial=0.0)
-    is_sealed = (gaps < band).any() and gaps.min() + 1 / cell.temperature.beta > tunnelling
+    is_wall = gaps > _WALL * (band + T)
+    tunnelling = (band[is_wall] ** 2 / gaps[is_wall]).max(initial=0.0)
+    is_sealed = (gaps < band + T).any() and gaps.min() + T > tunnelling
     return ~(is_sealed & (is_wall[links.source] | is_wall[links.target]))
 
 
@@ -47,8 +46,9 @@ class Clusters:
         self.loops = np.column_stack([y[x] for x, y in zip(labels, loops, strict=True)])
         if cell.topology.is_finite and not (is_open := _past_walls(cell)).all():
             parts, loops = cell.topology.clusters(is_open & self._is_coupled.any(axis=1))
-            most = (maximum(loops[parts], x, x) for x in labels)
-            self.loops = np.minimum(self.loops, np.column_stack(list(most)))
+            most, places = np.zeros_like(self.loops), (self.labels, np.arange(len(labels)))
+            np.maximum.at(most, places, loops[parts, None])
+            self.loops = np.minimum(self.loops, most[places])
 
     def _joined_by(self, operators: Bool[np.ndarray, " operator"]) -> Any:
         if (key := operators.tobytes()) not in self._found:

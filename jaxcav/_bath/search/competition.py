@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._mean_field import minima as mean_field
-from ..._mean_field.sites import response
+from ..._mean_field.sites import product_free_energy
 from ..._method import Checkpoint
 from ..._thermal.cell import Cell, Slopes
 from ..._thermal.couplings import Temperature
@@ -201,7 +201,7 @@ class Ladder:
         """Whether its condensate has no rival, and gains more than exchange or any fluctuation."""
         phases, plain = self.rung.phases, self.search.start.means * self.cell.space.is_neutral
         is_clear = (phases.is_ordered & self.search.is_clear(phases.best)).any(axis=1).all()
-        without = response(self.cell, plain).free_energy.mean() + self.cell.offset.mean()
+        without = product_free_energy(self.cell, plain)
         gains = self.unit * without - self.mean_field, self.mean_field - self.free_energy
         return bool(self.reached and not phases.other and is_clear and gains[0] > gains[1])
 

@@ -26,6 +26,11 @@ _SHARE_OF_EARLIER_CHANGE, _SHARE_OF_FIRST_CHANGE = 0.25, 0.002
 _OUT_OF_REACH = 1e3
 
 
+def is_short(cell: Cell, rungs: int) -> bool:
+    """Whether so few could agree by chance."""
+    return bool(cell.temperature.is_zero) and rungs < _FEWEST_COLD_RUNGS
+
+
 class Settings(NamedTuple):
     """Those of a `Bath`."""
 
@@ -67,8 +72,8 @@ class Settings(NamedTuple):
     def wants(self, cell: Cell, levels: int, rungs: int, roughness: float, copies: int = 1) -> bool:
         """Another rung, after so many that converged."""
         misses = roughness / (self.tolerance or AIM)
-        is_short = bool(cell.temperature.is_zero) and rungs < _FEWEST_COLD_RUNGS
-        return (misses > 1 or is_short) and self.pays(cell, levels, max(misses, 1.0), copies)
+        is_wanted = misses > 1 or is_short(cell, rungs)
+        return is_wanted and self.pays(cell, levels, max(misses, 1.0), copies)
 
     def units(self, cell: Cell, unit: float) -> dict[str, float]:
         """In which the truncation is judged, for a `cell` that is in this `unit` of energy.

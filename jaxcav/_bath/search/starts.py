@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._mean_field import minima as mean_field
-from ..._mean_field.sites import response
+from ..._mean_field.sites import product_free_energy, response
 from ..._model.topology import topology_of
 from ..._support.arrays import take
 from ..._thermal.cell import Cell
@@ -160,8 +160,7 @@ def is_convex(cell: Cell) -> bool:
 
 def symmetric_start(cell: Cell) -> Start:
     means = mean_field.most_symmetric(cell) * cell.space.is_neutral
-    free_energy = response(cell, means).free_energy.mean() + cell.offset.mean()
-    return _folded(Start(cell, means, float(free_energy)))
+    return _folded(Start(cell, means, product_free_energy(cell, means)))
 
 
 def _has_domains(start: Start) -> bool:
