@@ -218,11 +218,14 @@ class Solver:
             hamiltonians, offset, couplings, temperature, self.blank.space, self.blank.topology
         )
 
+    def competed(self, given: Cell, cell: Cell) -> list[Ladder]:
+        """The phases of `cell`, lowest first. It is the `given` one as the search needs it."""
+        found = ladders(cell, self.task)
+        return climbed(found, edges_of(self.earlier, found[0].cell, found[0].unit))
+
     def searched(self, given: Cell) -> tuple[Outcome, _Found]:
         frame, names = Frame.of(given), observables(self.model)
-        cell = unless_frozen(frame.cell)
-        found = ladders(cell, self.task)
-        found = climbed(found, edges_of(self.earlier, found[0].cell, found[0].unit))
+        found = self.competed(given, cell := unless_frozen(frame.cell))
         best, rung = found[0], found[0].rung
         point, slopes, is_ordered = unfolded(best, cell)
         checks, report = verdicts.on_phases(self.model, given, found)
