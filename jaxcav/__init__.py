@@ -7,7 +7,7 @@ from . import exact, operators
 from ._bath.method import Bath
 from ._bdmft.method import BDMFT
 from ._mean_field.method import MeanField
-from ._model.crystals import Cubic, Honeycomb, Square, Triangular
+from ._model.crystals import Cubic, Honeycomb, Kagome, Square, Triangular, UnitCell
 from ._model.disorder import Disorder
 from ._model.general import Model
 from ._model.hamiltonian import BoseHubbard
@@ -47,6 +47,7 @@ __all__ = [
     "Estimate",
     "Graph",
     "Honeycomb",
+    "Kagome",
     "MeanField",
     "Model",
     "Population",
@@ -54,6 +55,7 @@ __all__ = [
     "Square",
     "Static",
     "Triangular",
+    "UnitCell",
     "__version__",
     "at_density",
     "correlation_length",

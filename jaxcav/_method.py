@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -13,7 +12,7 @@ import jax
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ._model.crystals import Crystal
+from ._model.crystals import UnitCell
 from ._model.general import Model
 from ._model.hamiltonian import (
     AnyModel,
@@ -21,11 +20,12 @@ from ._model.hamiltonian import (
     is_disordered,
     is_extended,
     is_uniform,
+    on_bethe_lattice,
     site_energies,
     site_states,
     varied,
 )
-from ._model.lattices import Bethe, Graph
+from ._model.lattices import Graph
 from ._results.bands import Bands
 from ._results.estimate import Estimate, exact
 from ._results.propagators import Gaps, Poles, Propagator
@@ -135,10 +135,9 @@ class Method(eqx.Module):
     ) -> None:
         """Refuses what `_solve` cannot take, or with an `order`, what `_stability` cannot."""
         name, advice = type(self).__name__, functools.partial(remedy, model, beta)
-        if isinstance(model.lattice, Crystal) and not self._takes_real_lattices:
-            tree = varied(model, lattice=Bethe(model.lattice.c), n_max=model.n_max)
+        if isinstance(model.lattice, UnitCell) and not self._takes_real_lattices:
             others = advice(methods=_GENERAL)
-            if name in able_methods(tree, beta):
+            if is_uniform(model) and name in able_methods(tree := on_bethe_lattice(model), beta):
                 others += f" Or solve on {tree.lattice}."
             raise TypeError(f"{name} cannot give a solution on {model.lattice}. {others}")
         if isinstance(model, Model) and not self._takes_extended:
@@ -211,8 +210,8 @@ class Method(eqx.Module):
         """Those of the ground state of the solution's model."""
         raise self._leaves("a dispersion", solution, *_GENERAL)
 
-    def _momentum(self, solution: Solution) -> Callable[[Any, bool], Any]:
-        """The bosons in the modes of given eigenvalues, with or without the static fluctuations."""
+    def _momentum(self, solution: Solution, k: Any) -> tuple[Any, float]:
+        """n(k) for rows of wave vectors, and its mean over the zone."""
         raise self._leaves("a momentum distribution", solution, "Bath")
 
     def _density_matrix(

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 import jaxcav as jc
 
+from ._support.checks import whole_number
+
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
@@ -23,6 +25,7 @@ __all__ = [
     "green",
     "history",
     "image",
+    "lattice",
     "momentum_distribution",
     "phase_diagram",
     "radial_profile",
@@ -266,6 +269,30 @@ def momentum_distribution(
         return ax
     ax, x = _path(ax, k, n.shape, "$n(k)$")
     ax.plot(x, n, **style)
+    return ax
+
+
+def lattice(cell: jc.UnitCell, cells: int = 3, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """So many `cells` along each vector, with the sites and bonds of one numbered.
+
+    Three dimensions are seen obliquely. `style` goes to the bonds.
+    """
+    if not isinstance(cell, jc.UnitCell):
+        raise TypeError(f"cell must be a UnitCell or a lattice such as Kagome(), not {cell!r}.")
+    view = np.array([[1, 0], [0, 1], [0.4, 0.25]])[: cell.dimension]
+    vectors, positions, ax = cell.vectors @ view, cell.positions @ view, _axes(ax, "$x$", "$y$")
+    for place in np.ndindex(*[whole_number("cells", cells, least=1)] * cell.dimension):
+        origin = (np.array(place) - cells // 2) @ vectors
+        strength = 0.25 if origin.any() else 1.0
+        for number, (i, j, shift) in enumerate(cell.bonds):
+            ends = origin + np.array([positions[i], positions[j] + shift @ vectors])
+            ax.plot(*ends.T, **_filled(style, color=f"C{number}", alpha=strength))
+            if strength == 1:
+                ax.annotate(str(number), ends.mean(axis=0), color=f"C{number}", va="bottom")
+        ax.scatter(*(origin + positions).T, s=120, color="0.2", alpha=strength, zorder=3)
+    for number, position in enumerate(positions):
+        ax.annotate(str(number), position, color="white", ha="center", va="center", size=8)
+    ax.set_aspect("equal", "datalim")
     return ax
 
 

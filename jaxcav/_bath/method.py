@@ -1,8 +1,6 @@
 """`Bath`: its settings, its pure layer, and the `Solution` it builds."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -12,21 +10,19 @@ from jaxtyping import Array, Float
 from .._files.records import stored
 from .._mean_field.method import MeanField
 from .._method import Method, Request, Symmetric
-from .._model.crystals import Crystal
+from .._model.crystals import UnitCell
 from .._model.hamiltonian import (
     AnyModel,
     BoseHubbard,
     is_disordered,
-    is_extended,
     is_uniform,
     on_bethe_lattice,
     uniform_problem,
 )
-from .._model.lattices import Bethe, Graph
+from .._model.lattices import Graph
 from .._results.bands import Bands, sharpness
 from .._results.estimate import Estimate, exact
 from .._results.propagators import Gaps, Propagator
-from .._results.remedies import remedy
 from .._results.solution import Solution
 from .._results.verdicts import Check
 from .._support.arrays import frozen, namespace
@@ -48,7 +44,7 @@ from .correlations import excitations, graphs
 from .correlations.lone_boson import LoneBoson
 from .correlations.uniform import Uniform
 from .loops import crystal
-from .loops.point import Point
+from .loops.momenta import momenta
 from .network.message import BROKEN
 from .search.cost import MOST_STATES
 from .search.ladder import Settings
@@ -136,30 +132,11 @@ class Bath(Method):
     def _is_wide(self, model: AnyModel) -> bool:
         return False  # a GPU would take its many small decompositions one at a time
 
-    def _require_model(
-        self, model: AnyModel, beta: Scalar | None = None, order: str | None = None
-    ) -> None:
-        super()._require_model(model, beta, order)
-        is_plain = not is_extended(model) and order in (None, "superfluid")
-        if isinstance(lattice := model.lattice, Crystal) and not is_plain:
-            tree = f"Solve on {Bethe(lattice.c, bipartite=lattice._is_bipartite)}"
-            raise TypeError(
-                f"Bath sums only the loops of one species' hopping, so on {lattice} it cannot "
-                "treat a V, a mixture or an order of the density. "
-                + remedy(model, beta, tree, methods=("MeanField",))
-            )
-
     @one_thread()
     def _solve(self, request: Request) -> tuple[Solution, list[Check]]:
         model = request.model
         if is_disordered(model):
             return disorder.solved(self, request)
-        if isinstance(model.lattice, Crystal):
-            tree, checks = self._solve(request._replace(model=on_bethe_lattice(model)))
-            found, more = crystal.corrected(
-                tree, model, functools.partial(self._point, model.lattice)
-            )
-            return found, checks + more
         if self.levels == 1:
             found, checks = MeanField()._solve(request)
             state = (
@@ -171,11 +148,16 @@ class Bath(Method):
             ), checks
         with progress_bar(request.progress, "Bath", "sweep") as bar:
             cell = cell_for(model, request.beta)
-            slopes, report, checks, more = Solver(request, cell, self._settings, bar.update).solved(
-                cell
-            )
-        diagnostics = report | more
-        estimates = observed(model, cell, slopes, diagnostics.pop("is_ordered"))
+            kind = crystal.CrystalSolver if cell.topology.tiling else Solver
+            solver = kind(request, cell, self._settings, bar.update)
+            slopes, report, checks, more = solver.solved(cell)
+            diagnostics = report | more
+            found = cell, slopes, diagnostics.pop("is_ordered")
+            if isinstance(solver, crystal.CrystalSolver):
+                estimates, more, own = crystal.corrected(solver, model, request.beta, *found)
+                diagnostics, checks = diagnostics | more, checks + own
+            else:
+                estimates = observed(model, *found)
         del diagnostics["converged"]
         diagnostics |= _site_means(estimates) if isinstance(model.lattice, Graph) else {}
         return solution(request, self, estimates, **diagnostics), checks
@@ -185,38 +167,31 @@ class Bath(Method):
         model, beta = request.model, request.beta
         if is_disordered(model):
             return disorder.symmetric_of(self, request)
-        if isinstance(model.lattice, Crystal):
-            return self._point(model.lattice, on_bethe_lattice(model), beta).symmetric()
         if self.levels == 1:
             return MeanField()._stability(request, order)
-        if is_uniform(model) and order == "superfluid" and (found := _without_search(request)):
-            return found
-        return stability.symmetric(model, beta, self._settings, order)
-
-    def _point(self, lattice: Crystal, tree: BoseHubbard, beta: Any) -> Point:
-        def on_tree(*problem: Any) -> Symmetric:
-            return self._stability(Request(*problem), "superfluid")
-
-        return Point(lattice, tree, beta, self.levels, on_tree)
+        found = is_uniform(model) and order == "superfluid" and _without_search(request)
+        found = found or stability.symmetric(model, beta, self._settings, order)
+        if isinstance(model.lattice, UnitCell):
+            return crystal.softened(found, model, beta, order)
+        return found
 
     @one_thread()
-    def _momentum(self, solution: Solution) -> Callable[[Any, bool], Any]:
-        tree = on_bethe_lattice(solution.model)
-        return self._point(solution.model.lattice, tree, solution.beta).momentum(solution)
+    def _momentum(self, solution: Solution, k: Any) -> tuple[Any, float]:
+        if self.levels == 1 or not np.any(solution.model.J):
+            return MeanField()._momentum(solution, k)
+        choice = crystal.choice_for(solution.model, solution.beta)
+        return momenta(choice, k, float(np.mean(solution.density.value)))
 
     @one_thread()
     def _bands(self, solution: Solution) -> tuple[Bands, list[Check]]:
-        model, softening, checks = solution.model, None, []
+        model, softening = solution.model, None
         if model.lattice.c == 1:
             raise ValueError("The dimer has no bands. Use spectrum or gaps.")
         if model.J == 0 or self.levels == 1:
             return MeanField()._bands(solution)
-        if isinstance(lattice := model.lattice, Crystal):
-            model = on_bethe_lattice(model)
-            softening, check = self._point(lattice, model, np.inf).insulator()
-            checks.append(check)
-        bands, own = excitations.bands(model, self.levels, softening, float(solution.density))
-        return bands, checks + own
+        if isinstance(model.lattice, UnitCell):
+            model, softening = on_bethe_lattice(model), crystal.softening(model)
+        return excitations.bands(model, self.levels, softening, float(solution.density))
 
     def _gaps(self, solution: Solution, key: Any) -> tuple[Gaps, list[Check]]:
         if self.levels == 1 or solution.model.lattice.c == 1:
@@ -226,7 +201,7 @@ class Bath(Method):
         return edges, [*checks, check, sharpness(solution)]
 
     def _uniform(self, solution: Solution) -> Uniform:
-        if isinstance(lattice := solution.model.lattice, Crystal) and self.levels != 1:
+        if isinstance(lattice := solution.model.lattice, UnitCell) and self.levels != 1:
             raise TypeError(
                 f"On {lattice}, Bath has no correlations in time or by distance. Use "
                 f"momentum_distribution or dispersion, or solve on Bethe({lattice.c})."
@@ -236,7 +211,11 @@ class Bath(Method):
 
     @one_thread()
     def _propagator(self, solution: Solution, key: Any) -> Propagator:
-        if is_uniform(solution.model):
+        if self.levels == 1 and isinstance(solution.model.lattice, UnitCell):
+            return MeanField()._propagator(
+                dataclasses.replace(solution, state=solution.order_parameter.value), key
+            )
+        if is_uniform(solution.model) or isinstance(solution.model.lattice, UnitCell):
             return self._uniform(solution).poles()
         return graphs.propagator(solution)
 

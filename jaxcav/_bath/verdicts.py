@@ -8,7 +8,7 @@ from .._mean_field import minima as mean_field
 from .._mean_field.descent import descended
 from .._mean_field.sites import RESOLUTION
 from .._model.general import Model, parities
-from .._model.hamiltonian import AnyModel
+from .._model.hamiltonian import AnyModel, has_V
 from .._model.mixture import BoseMixture
 from .._results.estimate import exact
 from .._results.remedies import remedy
@@ -207,7 +207,8 @@ def on_phases(
     best, beta, report = found[0], cell.temperature.beta, {}
     checks = [settled([best.rung], model, beta)]
     checks += [evenness(model, best.rung.slopes.on_site)] if may_alternate(model) else []
-    if isinstance(model, Model):
+    is_judged_by_loops = cell.topology.tiling is not None  # which see every mode of the zone
+    if isinstance(model, Model) and not is_judged_by_loops:
         checks += [is_real(found), _unfrustrated(best)]
     elif isinstance(model, BoseMixture):
         is_even = not may_alternate(model) or checks[-1].passed
@@ -219,7 +220,8 @@ def on_phases(
         report["glass_stability"] = _decisive_stability(best, "glass")
         checks.append(glass_check(report["glass_stability"], model.lattice.c))
     elif (
-        model._V is not None
+        has_V(model)
+        and not is_judged_by_loops
         and best.cell.topology.n_sites < cell.topology.n_sites
         and model.lattice.c > 1
     ):

@@ -14,7 +14,9 @@ METHODS = {
     "bdmft": jc.BDMFT,
     "meanfield": jc.MeanField,
 }
-LATTICES = {x.__name__.lower(): x for x in (jc.Square, jc.Cubic, jc.Triangular, jc.Honeycomb)}
+LATTICES = {
+    x.__name__.lower(): x for x in (jc.Square, jc.Cubic, jc.Triangular, jc.Honeycomb, jc.Kagome)
+}
 SETTINGS = {
     "size": (whole, "population: number of trajectories"),
     "warmup": (whole, "population: sweeps to discard (default: until the drift ends)"),

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .._model.crystals import Cubic, Honeycomb, Square, Triangular
+from .._model.crystals import Cubic, Honeycomb, Kagome, Named, Square, Triangular, UnitCell
 from .._model.disorder import Disorder
 from .._model.general import Model, Terms
 from .._model.hamiltonian import BoseHubbard
@@ -34,6 +34,8 @@ _CLASSES: dict[str, type] = {
     "Cubic": Cubic,
     "Triangular": Triangular,
     "Honeycomb": Honeycomb,
+    "Kagome": Kagome,
+    "UnitCell": UnitCell,
     "Disorder": Disorder,
     "BoseHubbard": BoseHubbard,
     "BoseMixture": BoseMixture,
@@ -67,6 +69,8 @@ class UnknownKind(Exception):
 
 
 def _field_names(cls: Any) -> tuple[str, ...]:
+    if issubclass(cls, Named):  # its name says all
+        return ()
     return getattr(cls, "_fields", None) or tuple(x.name for x in dataclasses.fields(cls))
 
 
@@ -129,7 +133,7 @@ def decode(record: Any) -> Any:
         parts["diagnostics"]["device"] = Platform(parts["diagnostics"]["device"])
     if cls is Solution:
         parts.setdefault("interaction_energy", exact(0.0 * parts["energy"].value))
-    if issubclass(cls, tuple):
+    if issubclass(cls, tuple | Named):
         return cls(**parts)
     instance = object.__new__(cls)  # constructors choose and convert, and that has been done
     for field in dataclasses.fields(cls):

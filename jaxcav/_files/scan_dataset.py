@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +12,9 @@ from jaxtyping import Float, Shaped
 
 from .._method import Method
 from .._model.general import Model
-from .._model.hamiltonian import BoseHubbard, has_sublattices, has_V, site_states
+from .._model.hamiltonian import BoseHubbard, has_site_axis, has_V, site_states
 from .._model.lattices import Graph
+from .._model.places import site_shape
 from .._results.solution import ONE_SITE, observables
 from .._version import __version__
 from .records import described
@@ -55,9 +57,14 @@ def as_written(dataset: "xarray.Dataset") -> "xarray.Dataset":
     return dataset.assign_coords(site=[text(x) for x in labels])
 
 
+def _site_axis(model: Any) -> dict[str, int]:
+    count = math.prod(site_shape(model))
+    return {"site": count} if has_site_axis(model) else {"sublattice": 2} if count > 1 else {}
+
+
 def shape_of(model: Any) -> tuple:
     """What the points of one dataset must share."""
-    sites = model.lattice.labels if isinstance(model.lattice, Graph) else has_sublattices(model)
+    sites = model.lattice.labels if isinstance(model.lattice, Graph) else str(_site_axis(model))
     return type(model), sites, model._chooses_n_max or (model.n_max, site_states(model))
 
 
@@ -90,7 +97,7 @@ def blank(model: Any, method: Method, axes: Axes, key: Any, members: list[Any]) 
     n_max = 1 if is_tuned and model._chooses_n_max else model.n_max
     is_mixture, sites = (
         isinstance(n_max, tuple),
-        {"sublattice": 2} if has_sublattices(model) else {},
+        _site_axis(model),
     )
     if isinstance(model, Model):
         levels = dict.fromkeys(("row", "column"), site_states(model))
@@ -99,7 +106,6 @@ def blank(model: Any, method: Method, axes: Axes, key: Any, members: list[Any]) 
     species = {"species": len(levels)} if is_mixture else {}
     inner: Any = {name: np.arange(x) for name, x in (levels | species | sites).items()}
     if isinstance(model.lattice, Graph):
-        sites["site"] = model.lattice.n_sites
         inner["site"] = _site_coordinate(model.lattice.labels)
 
     def filled(value: Any, dtype: type, **more: int) -> tuple[list[str], np.ndarray]:

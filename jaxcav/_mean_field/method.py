@@ -1,6 +1,5 @@
 """`MeanField`, and the `Solution` it builds."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -9,15 +8,15 @@ from jaxtyping import Array
 
 from .._files.records import stored
 from .._method import Method, Request, Symmetric
-from .._model.crystals import Crystal
+from .._model.crystals import alternation
 from .._model.cutoff import LARGEST_CUTOFF
 from .._model.general import Model
 from .._model.hamiltonian import (
     AnyModel,
-    has_sublattices,
-    has_V,
+    has_site_axis,
     is_extended,
     is_uniform,
+    lacks_sublattices,
     weight_at_cutoff,
 )
 from .._model.mixture import BoseMixture
@@ -70,10 +69,10 @@ def _cell(request: Request, **options: Any) -> Cell:
     model = request.model
     if isinstance(model, Model):
         return general.cell_of(general.without_zeros(model), request.beta)
-    if isinstance(model.lattice, Crystal) and has_V(model) and not has_sublattices(model):
+    if lacks_sublattices(model):
         raise TypeError(
             f"On {model.lattice} a V makes solids of three sublattices, which MeanField does not "
-            "have. Use a Graph of that lattice."
+            "have. Use a UnitCell of three sites, or Bath."
         )
     return bosons.cell_of(model, request.beta, **options)
 
@@ -91,6 +90,8 @@ def _lowest(model: AnyModel, cell: Cell, found: Minima | None) -> tuple[Estimate
     if can_be_glassy(model):
         rate = density_growth(frozen(cell), found.means[0])
         diagnostics["glass_stability"] = rate**2 / model.lattice.c
+    if cell.topology.tiling and is_extended(model) and alternation(model.lattice) is None:
+        diagnostics["staggered"] = density_growth(frozen(cell), found.means[0])
     if isinstance(model, Model):
         diagnostics["is_real"] = is_real(frozen(cell), found.means[0])
         diagnostics["states"] = slopes(frozen(cell), found.means[0]).on_site[:2]
@@ -150,6 +151,9 @@ class MeanField(Method):
             unit = float(plain.energy_unit())
             diagnostics["separates"], check = separation(rivals, len(model.n_max), unit)
             checks.append(check)
+        if "staggered" in diagnostics:
+            complaint = "Odd loops frustrate an order here. Pass a larger UnitCell, or lower beta."
+            checks.append(Check(diagnostics.pop("staggered") < 1 + _OTHER, lambda: complaint))
         if can_be_glassy(model):
             checks.append(glass_check(diagnostics["glass_stability"], model.lattice.c))
         if isinstance(model, Model):
@@ -195,8 +199,10 @@ class MeanField(Method):
             return Poles.of(spectra, len(block), float(beta))
 
         cell = bosons.cell_of(model, beta)
-        blocks = hamiltonians(cell, cell.fields(np.reshape(solution.state, (-1, 1))))
-        return poles(blocks[0]) if is_uniform(model) else BySite([poles(x) for x in blocks])
+        links = cell.topology
+        blocks = hamiltonians(cell, cell.fields(np.resize(solution.state, (links.n_sites, 1))))
+        each = [poles(x) for x in blocks[links.tiling.sites if links.tiling else np.s_[:]]]
+        return BySite(each) if has_site_axis(model) else each[0]
 
     def _bands(self, solution: Solution) -> tuple[Bands, list[Check]]:
         cell = bosons.cell_of(solution.model, np.inf)
@@ -208,8 +214,9 @@ class MeanField(Method):
         local = kubo.nambu_green(spectrum, len(energies), FREQUENCIES, np.inf)[1]
         return Bands.of_sites(local, J, bool(means.any()), unit, energies), []
 
-    def _momentum(self, solution: Solution) -> Callable[[Any, bool], Any]:
-        return lambda band, _: solution.density.value - solution.order_parameter.value**2 + 0 * band
+    def _momentum(self, solution: Solution, k: Any) -> tuple[Any, float]:
+        rest = float(np.mean(solution.density.value - solution.order_parameter.value**2))
+        return np.full(len(k), rest), rest
 
     def _density_matrix_from(
         self, solution: Solution, origin: int, key: Any

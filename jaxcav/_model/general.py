@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 from .._support.arrays import frozen, namespace
 from .._support.checks import matrices, replaceable, suggests_keywords
 from .._support.precision import has_tracers, known
-from .crystals import Crystal
+from .crystals import UnitCell
 from .cutoff import LARGEST_CUTOFF
 from .lattices import Bethe, Graph
 from .operators import orthonormal
@@ -92,12 +92,12 @@ class Model(eqx.Module):
     differentiable in `site` and in each `g`, and `dataclasses.replace` gives a changed model.
 
     Args:
-        lattice: `Bethe(c)`, with or without two sublattices, or a `Graph`.
-        site: A real Hermitian matrix, or one for each site of a graph or each sublattice.
+        lattice: `Bethe(c)`, with or without two sublattices, a real lattice, or a `Graph`.
+        site: A real Hermitian matrix, or one for each site of a graph or cell, or each sublattice.
         bonds: Terms `(g, A, B)`, with A on the first site of every edge and B on the second. On a
-            `Graph`, `g` may be given for each edge. Their sum must be Hermitian and real, though
-            one such as S^y S^y may use complex matrices. On `Bethe(c)` without sublattices it must
-            not change when the two sites are exchanged.
+            graph or cell, `g` may be given for each edge. Their sum must be Hermitian and real,
+            though one such as S^y S^y may use complex matrices. On `Bethe(c)` without sublattices
+            it must not change when the two sites are exchanged.
 
     Matrices may be lists, or arrays of NumPy, JAX or `scipy.sparse`.
     """
@@ -113,18 +113,13 @@ class Model(eqx.Module):
     @suggests_keywords
     def __init__(
         self,
-        lattice: Bethe | Graph,
+        lattice: Bethe | UnitCell | Graph,
         *,
         site: ArrayLike | Sequence,
         bonds: Sequence[tuple[Any, Any, Any]],
     ) -> None:
-        if isinstance(crystal := require_lattice(lattice), Crystal):
-            raise TypeError(
-                f"A Model cannot live on {lattice}, whose loops are summed for bosons alone. Use "
-                f"Bethe({crystal.c}, bipartite=True), or a Graph."
-            )
-        self.lattice, given = lattice, matrices("site", site)
-        places = lattice.n_sites if isinstance(lattice, Graph) else 2 * lattice.bipartite
+        self.lattice, given = require_lattice(lattice), matrices("site", site)
+        places = 2 * lattice.bipartite if isinstance(lattice, Bethe) else lattice.n_sites
         if given.ndim > 2 and (given.shape[:-2] != (places,) or not places):
             each = f", or one for each of its {places} sites" * bool(places)
             raise ValueError(f"site has shape {given.shape}. On {lattice}, pass one matrix{each}.")
@@ -158,7 +153,7 @@ class Model(eqx.Module):
 
 
 def strengths(lattice: Any, g: dict[str, Any]) -> Float[Any, "edge term"]:
-    ones = np.ones(len(lattice.edges) if isinstance(lattice, Graph) else 1)
+    ones = np.ones(1 if isinstance(lattice, Bethe) else len(lattice.edges))
     columns = [g[str(k)] * ones for k in range(len(g))]
     return namespace(*columns).stack(columns, axis=1) if g else ones[:, None][:, :0]
 

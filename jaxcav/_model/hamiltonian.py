@@ -19,7 +19,7 @@ from .._support.checks import (
 )
 from .._support.eigen import eigh
 from .._support.precision import Scalar, has_tracers, known
-from .crystals import Crystal
+from .crystals import Kagome, Named, UnitCell, alternation
 from .cutoff import (
     CEILING,
     LARGEST_CUTOFF,
@@ -59,9 +59,9 @@ class BoseHubbard(eqx.Module):
         potential: Extra energy of each occupation from 0 to `n_max`.
         V: Interaction between neighbours, of either sign.
 
-    On a `Graph`, `J` and `V` may be given for each edge and the others for each site, as arrays,
-    or by label as a dictionary, a pandas Series or a DataArray. On `Bethe(c)`, `mu` and `J` may be
-    a `Disorder`. `dataclasses.replace` gives a changed model.
+    On a `Graph` or a real lattice, `J` and `V` may be given for each edge and the others for each
+    site. A `Graph` also reads them by label from a dictionary, a pandas Series or a DataArray. On
+    `Bethe(c)`, `mu` and `J` may be a `Disorder`. `dataclasses.replace` gives a changed model.
     """
 
     # Each method takes its own kinds of lattice and parameter, so these are narrowed by dispatch.
@@ -80,7 +80,7 @@ class BoseHubbard(eqx.Module):
     @suggests_keywords
     def __init__(
         self,
-        lattice: Bethe | Crystal | Graph,
+        lattice: Bethe | UnitCell | Graph,
         *,
         J: ArrayLike | Sequence | Mapping | Disorder,
         mu: ArrayLike | Sequence | Mapping | Disorder,
@@ -154,7 +154,7 @@ AnyModel = Bosons | Model
 
 def _from_neighbours(lattice: Any, strengths: Any, values: Any) -> Any:
     """For each site, the sum over its edges of their strength times the value at the other end."""
-    if not isinstance(lattice, Graph):
+    if isinstance(lattice, Bethe):
         return lattice.c * strengths * values
     ends, others = lattice.edges.ravel(), lattice.edges[:, ::-1].ravel()
     return np.bincount(ends, link_hopping(lattice, strengths) * values[others], lattice.n_sites)
@@ -164,16 +164,16 @@ def _with_attraction(lattice: Any, J: Any, mu: Any, U: Any, V: Any, beta: Any) -
     """mu, as it is beside neighbours that are as full as they can be."""
     if V is None or V.min() >= 0:
         return mu
-    ones = np.ones(lattice.n_sites if isinstance(lattice, Graph) else ())
+    ones = np.ones(() if isinstance(lattice, Bethe) else lattice.n_sites)
     pull = functools.partial(_from_neighbours, lattice, np.maximum(-V, 0.0))
     return attracted(mu * ones, _from_neighbours(lattice, J, ones) + 1 / beta, U, pull, "V")
 
 
 def _chosen_cutoff(
-    lattice: Bethe | Crystal | Graph, J: Any, mu: Any, U: Any, V: Any, beta: Any
+    lattice: Bethe | UnitCell | Graph, J: Any, mu: Any, U: Any, V: Any, beta: Any
 ) -> int:
     mu = _with_attraction(lattice, J, mu, U, V, beta)
-    if not isinstance(lattice, Graph):
+    if isinstance(lattice, Bethe):
         J, mu = (float(quantile(x, 1 - _RARE)) for x in (J, mu))
         return safe_cutoff(lattice.c, J, mu, float(U), float(beta))
     links = Links(lattice)
@@ -188,7 +188,7 @@ def _chosen_cutoff(
     )
 
 
-def link_hopping(graph: Graph, J: Any) -> Float[Any, " link"]:
+def link_hopping(graph: Graph | UnitCell, J: Any) -> Float[Any, " link"]:
     """J on each directed edge."""
     return (J * np.ones(len(graph.edges))).repeat(2)
 
@@ -216,9 +216,53 @@ def site_states(model: AnyModel) -> int:
 
 
 def has_sublattices(model: AnyModel) -> bool:
-    if isinstance(model.lattice, Crystal):
-        return has_V(model) and model.lattice._is_bipartite
+    """Whether its results tell two sublattices apart."""
+    if isinstance(model.lattice, UnitCell):
+        can_alternate = has_V(model) or isinstance(model, Model)
+        return can_alternate and alternation(model.lattice) is not None
     return isinstance(model.lattice, Bethe) and model.lattice.bipartite
+
+
+def lacks_sublattices(model: AnyModel) -> bool:
+    """Whether a V wants more of them than a cell of one site with odd loops has."""
+    is_single = isinstance(model.lattice, UnitCell) and model.lattice.n_sites == 1
+    return is_single and has_V(model) and not has_sublattices(model)
+
+
+def given_by_place(model: AnyModel) -> tuple[bool, bool]:
+    """Whether any parameter is given for each site, and any for each edge."""
+    if isinstance(model, Model):
+        return model.site.ndim > 2, any(map(np.ndim, model._g.values()))
+    own = int(isinstance(model, BoseMixture))
+    by_site = np.ndim(model.mu) > own or np.ndim(model.U) > 2 * own or np.ndim(model.potential) > 1
+    return by_site, np.ndim(model.J) > own or np.ndim(model._V) > 0
+
+
+def has_site_axis(model: AnyModel) -> bool:
+    """Whether its results are given for each site of a graph or cell."""
+    lattice = model.lattice
+    if not isinstance(lattice, UnitCell) or lattice.n_sites == 1:
+        return isinstance(lattice, Graph)
+    return isinstance(lattice, Kagome) or not isinstance(lattice, Named) or given_by_place(model)[0]
+
+
+def has_like_places(model: AnyModel) -> bool:
+    """Whether it is given on one site with c like edges."""
+    if isinstance(model.lattice, Named):
+        return not any(given_by_place(model))
+    return isinstance(model.lattice, Bethe)
+
+
+def neighbour_sum(lattice: Any, strengths: Any) -> float:
+    """The largest over the sites, of plain numbers on their edges."""
+    ones = np.ones(() if isinstance(lattice, Bethe) else lattice.n_sites)
+    sums = np.ravel(_from_neighbours(lattice, strengths, ones))
+    return float(sums[np.argmax(abs(sums))])
+
+
+def hopping_band(model: BoseHubbard) -> float:
+    """The largest sum of J over the edges of a site, from plain numbers."""
+    return neighbour_sum(model.lattice, model.J)
 
 
 def can_collapse(model: Bosons) -> Any:
@@ -230,8 +274,8 @@ def can_collapse(model: Bosons) -> Any:
     if model.potential is not None or model.n_max == 1:
         return False
     lattice, V = model.lattice, frozen(model.V)
-    on_graph = isinstance(lattice, Graph)
-    pull = link_hopping(lattice, V).sum() / lattice.n_sites if on_graph else lattice.c * V
+    is_tree = isinstance(lattice, Bethe)
+    pull = lattice.c * V if is_tree else link_hopping(lattice, V).sum() / lattice.n_sites
     return (model.U < 0).any() | (model.U.mean() + pull < 0) | (V + model.U.max() < 0).any()
 
 
@@ -249,7 +293,8 @@ def weight_at_cutoff(model: AnyModel, occupation: Any) -> Any:
 
 
 def is_uniform(model: AnyModel) -> bool:
-    return not isinstance(model.lattice, Graph) and not (is_disordered(model) or is_extended(model))
+    is_plain = not (is_disordered(model) or is_extended(model))
+    return is_plain and has_like_places(model) and not has_site_axis(model)
 
 
 def uniform_problem(
@@ -257,7 +302,10 @@ def uniform_problem(
 ) -> tuple[BoseHubbard, Float[Array, ""]]:
     """`checked_problem`, for a task that needs all sites to be alike."""
     model, beta = checked_problem(model, beta)
-    if not is_uniform(model) or (isinstance(model.lattice, Crystal) and not real_lattices):
+    is_alike = is_uniform(model)
+    if isinstance(model.lattice, UnitCell):  # whose bonds may differ
+        is_alike = real_lattices and not (is_extended(model) or given_by_place(model)[0])
+    if not is_alike:
         raise TypeError(
             f"{task} needs bosons of one species on Bethe(c), without disorder or V, not "
             f"{model}. Use solve or scan."
@@ -310,7 +358,7 @@ def on_bethe_lattice(model: BoseHubbard) -> BoseHubbard:
 
 def site_energies(model: BoseHubbard, beta: Scalar) -> tuple[Float[Array, "*site level"], Array]:
     """E(n) above its minimum, and that minimum. Levels out of all reach stop at `CEILING`."""
-    if not isinstance(model.lattice, Graph):
+    if has_like_places(model):
         return local_energies(model, model.mu, model.lattice.c * model.J + 1 / beta)
     mu = model.mu * np.ones(model.lattice.n_sites)
     return local_energies(model, mu, link_hopping(model.lattice, model.J).sum() + 1 / beta)

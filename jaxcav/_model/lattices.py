@@ -206,7 +206,7 @@ class Graph(eqx.Module):
 class Links:
     """A graph's directed edges. Links 2e and 2e + 1 are edge e, so `link ^ 1` is the way back."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Any) -> None:
         edges, self.n_sites = graph.edges, graph.n_sites
         self.source, self.target = edges.ravel(), edges[:, ::-1].ravel()
         self.degrees = np.bincount(self.target, minlength=self.n_sites)

@@ -17,7 +17,7 @@ from .._support.checks import (
     whole_number,
 )
 from .._support.precision import known
-from .crystals import Crystal
+from .crystals import UnitCell
 from .cutoff import LARGEST_CUTOFF, attracted, safe_cutoff
 from .lattices import Bethe, Graph
 from .parameters import brief, require_forward_hopping, require_lattice, with_automatic_cutoff
@@ -43,10 +43,10 @@ class BoseMixture(eqx.Module):
 
     Args:
         lattice: As in `BoseHubbard`.
-        J: The hopping amplitude of each species, or one for all. On a `Graph` it may have a row
-            for each edge.
-        mu: The chemical potential of each species, or one for all. On a `Graph` it may have a row
-            for each site.
+        J: The hopping amplitude of each species, or one for all. On a `Graph` or a real lattice
+            it may have a row for each edge.
+        mu: The chemical potential of each species, or one for all. There it may have a row for
+            each site.
         U: A symmetric matrix, whose size is the number of species.
         n_max: The largest occupation of each species, or one for all. With `None` they are chosen.
             A site may have up to 128 states with `Bath`, and 400 with `MeanField`.
@@ -65,7 +65,7 @@ class BoseMixture(eqx.Module):
     @suggests_keywords
     def __init__(
         self,
-        lattice: Bethe | Crystal | Graph,
+        lattice: Bethe | UnitCell | Graph,
         *,
         J: ArrayLike | Sequence,
         mu: ArrayLike | Sequence,
@@ -82,7 +82,7 @@ class BoseMixture(eqx.Module):
         if values is not None and not np.allclose(values, values.T, rtol=1e-12, atol=0):
             raise ValueError(f"U must be symmetric, but it is {values.tolist()}. Pass U_st = U_ts.")
         edges, sites = (
-            (len(lattice.edges), lattice.n_sites) if isinstance(lattice, Graph) else (None, None)
+            (None, None) if isinstance(lattice, Bethe) else (len(lattice.edges), lattice.n_sites)
         )
         self.J = _by_species("J", J, species, edges, "edge")
         self.mu = _by_species("mu", mu, species, sites, "site")

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._support.checks import real_array
 from .._support.precision import known
-from .crystals import Crystal
+from .crystals import UnitCell
 from .disorder import Disorder, lowest
 from .labelled import in_order, unpacked
 from .lattices import Bethe, Graph
@@ -17,7 +17,7 @@ _PER_EDGE = "J", "V"
 
 
 def require_lattice(lattice: Any) -> Any:
-    if not isinstance(lattice, Bethe | Crystal | Graph):
+    if not isinstance(lattice, Bethe | UnitCell | Graph):
         raise TypeError(
             f"lattice must be a lattice such as Bethe(4), Square() or a Graph, not {lattice!r}."
         )
@@ -37,7 +37,7 @@ def brief(x: Any) -> Any:
     return x.tolist() if x.size <= 12 else f"[{x.min():g} to {x.max():g}]"
 
 
-def _in_order(name: str, values: Mapping, graph: Graph, title: str) -> list[Any]:
+def _in_order(name: str, values: Mapping, graph: Any, title: str) -> list[Any]:
     """A dictionary by label, or by pair of labels for J and V, as a list."""
     if name not in _PER_EDGE:
         rows = in_order(name, values, graph.labels)
@@ -48,7 +48,7 @@ def _in_order(name: str, values: Mapping, graph: Graph, title: str) -> list[Any]
     )
 
 
-def parameter(name: str, value: Any, lattice: Bethe | Crystal | Graph, title: str = "") -> Any:
+def parameter(name: str, value: Any, lattice: Bethe | UnitCell | Graph, title: str = "") -> Any:
     """J, V, mu, U or the potential as an array, or as the `Disorder` that it is.
 
     With a `title`, it is another parameter that has the shape of the one named.
@@ -61,26 +61,31 @@ def parameter(name: str, value: Any, lattice: Bethe | Crystal | Graph, title: st
             raise TypeError(
                 f"On a Graph, {name} cannot be a Disorder. Draw an array and pass that."
             )
-        if isinstance(lattice, Crystal):
+        if isinstance(lattice, UnitCell):
             raise TypeError(f"On {lattice}, {name} cannot be a Disorder. Use Bethe({lattice.c}).")
         return value
     value = unpacked(name, value, by_place=isinstance(lattice, Graph))
     if hasattr(value, "rvs") or callable(value):
         raise TypeError(f"{title} must be numbers. For a distribution, pass a Disorder.")
-    if not isinstance(lattice, Graph):
+    if isinstance(lattice, Bethe):
         return real_array(title, value, ndim=own)
-    by_label = isinstance(value, Mapping)
+    by_label = isinstance(value, Mapping) and isinstance(lattice, Graph)
     array = real_array(
         title, _in_order(name, value, lattice, title) if by_label else value, ndim=None
     )
     if by_label and array.ndim < own + 1:
         raise ValueError("potential needs a row of energies for each site. A trap goes in mu.")
-    count, place = (len(lattice.edges), "edge") if name in _PER_EDGE else (lattice.n_sites, "site")
+    whole, edge = ("the graph", "edge") if isinstance(lattice, Graph) else (lattice, "bond")
+    count, place = (len(lattice.edges), edge) if name in _PER_EDGE else (lattice.n_sites, "site")
     if array.ndim != own and (array.ndim != own + 1 or len(array) != count):
-        matrix = " For a matrix use Graph.weighted." if name == "J" and array.ndim == 2 else ""
+        matrix = (
+            " For a matrix use Graph.weighted."
+            if (name, array.ndim, edge) == ("J", 2, "edge")
+            else ""
+        )
         one = "one row of energies" if own else "one number"
         raise ValueError(
-            f"{title} has shape {array.shape}, but the graph has {count} {place}s. Pass {one}, or "
+            f"{title} has shape {array.shape}, but {whole} has {count} {place}s. Pass {one}, or "
             f"one for each {place}.{matrix}"
         )
     return array

@@ -9,7 +9,9 @@ from jaxtyping import Bool, Int
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .crystals import UnitCell
 from .lattices import Graph, Links
+from .tiling import Tiling, tiling_of
 
 
 class Topology:
@@ -19,15 +21,24 @@ class Topology:
         reverse: The way back along each link. A link between like sites is its own.
         copies: How many like legs each link makes at its target.
         is_finite: The sites are all there are, and do not repeat.
+        origins: For each link, 2e if it runs along the model's edge e, and 2e + 1 if against it.
+        tiling: The real lattice that this tree covers, if there is one.
     """
 
     def __init__(
-        self, source: Any, reverse: Any, copies: Any, n_sites: int, is_finite: bool = False
+        self,
+        source: Any,
+        reverse: Any,
+        copies: Any,
+        n_sites: int,
+        is_finite: bool = False,
+        tiling: Tiling | None = None,
     ) -> None:
         self.source, self.reverse, self.copies = (
             np.asarray(x, int) for x in (source, reverse, copies)
         )
         self.target, self.n_sites, self.is_finite = self.source[self.reverse], n_sites, is_finite
+        self.origins, self.tiling = np.arange(len(self.source)), tiling
         ends = np.bincount(self.target, minlength=n_sites).cumsum()
         self.incoming = np.split(np.argsort(self.target, kind="stable"), ends[:-1])
 
@@ -71,3 +82,16 @@ def topology_of(where: Graph | tuple[int, int]) -> Topology:
         return Topology(links.source, places ^ 1, 1 + 0 * places, where.n_sites, is_finite=True)
     c, count = where
     return Topology(np.arange(count), np.arange(count)[::-1], np.full(count, c), count)
+
+
+@functools.lru_cache(maxsize=64)
+def covering(lattice: UnitCell, *distinctions: bool) -> Topology:
+    """The tree of a real lattice, with the `distinctions` of `tiling_of`."""
+    tiling, examples = tiling_of(lattice, *distinctions)
+    source, target = (tiling.sites[x[examples]] for x in (tiling.source, tiling.target))
+    copies = np.bincount(tiling.kinds) // np.bincount(tiling.sites)[target]
+    found = Topology(
+        source, tiling.kinds[examples ^ 1], copies, tiling.sites.max() + 1, tiling=tiling
+    )
+    found.origins = examples % (2 * len(lattice.edges))
+    return found

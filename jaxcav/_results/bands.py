@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy.interpolate import AAA
 
-from .._model.crystals import Crystal
+from .._model.crystals import UnitCell
 from .estimate import Estimate, exact
 from .propagators import Gaps
 from .solution import Solution
@@ -114,7 +114,7 @@ class Bands(NamedTuple):
     def edges(self, lattice: Any) -> tuple[Gaps, Check]:
         """The least energies in the spectrum of one site."""
         c = lattice.c
-        band = c if isinstance(lattice, Crystal) or c < 3 else 2 * np.sqrt(c - 1)
+        band = c if isinstance(lattice, UnitCell) or c < 3 else 2 * np.sqrt(c - 1)
         is_gapless = self.is_ordered and band == c
         found = (exact(0.0),) * 2 if is_gapless else self.at(np.array(band, float))[0]
         check = Check(

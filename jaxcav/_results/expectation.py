@@ -23,7 +23,7 @@ def _from_observables(solution: Any, A: Any) -> Estimate:
         raise TypeError(
             f"This solution has only the occupations and ⟨a⟩, so A must be a diagonal matrix plus "
             f"multiples of a and a†. {remedy(model, solution.beta, methods=('MeanField',))} Bath "
-            "has the whole state too, on Bethe(c) or a Graph without a Disorder."
+            "has the whole state too, except with a Disorder."
         )
     shape = *np.shape(P.value)[: -np.size(model.n_max)], -1
     value = P.value.reshape(shape) @ diagonal

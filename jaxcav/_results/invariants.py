@@ -20,7 +20,7 @@ from .._model.hamiltonian import (
     local_energies,
     site_states,
 )
-from .._model.lattices import Graph
+from .._model.lattices import Bethe
 from .._support.arrays import namespace
 from .._support.eigen import eigh
 from .._support.precision import known
@@ -41,10 +41,16 @@ Numbers = dict[str, Any]
 def _over_edges(model: Bosons, strength: Any, ends: Any, values: Float[Any, "place ..."]) -> Any:
     """Per site, the sum over edges of their strength times `ends` of the values at their ends."""
     lattice = model.lattice
-    if not isinstance(lattice, Graph):
+    if isinstance(lattice, Bethe):
         return lattice.c / 2 * (strength * ends(values[0], values[-1])).sum()
-    first, second = lattice.edges.T
-    return (strength * ends(values[first], values[second])).sum() / lattice.n_sites
+    # Two sublattices may be two cells, and one site may stand for all.
+    first, second = (values[x % len(values)] for x in lattice.edges.T)
+    if len(values) > lattice.n_sites:
+        first, second = (
+            values.reshape(2, lattice.n_sites, *values.shape[1:]).mean(0)[x]
+            for x in lattice.edges.T
+        )
+    return (strength * ends(first, second)).sum() / lattice.n_sites
 
 
 def _hopping_bound(model: Bosons, numbers: Float[Any, "place species"]) -> Float[Any, ""]:
@@ -95,7 +101,9 @@ def _violations(
         n = value["density"].reshape(-1, np.size(model.n_max))
         reach = _hopping_bound(model, np.ones(n.shape)) + 1 / beta
         if not is_disordered(model):
-            highest_f, top = _product_bound(model, beta, reach, len(n))
+            highest_f, top = _product_bound(
+                model, beta, reach, getattr(model.lattice, "n_sites", len(n))
+            )
     size = reach + abs(f) + sum(abs(value[x]).mean() for x in named)
     size = size + top * (16 * np.finfo(float).eps / _RESOLUTION)  # an eigensolver's rounding
     sizes = {name: size if "energy" in name else 1.0 for name in found}

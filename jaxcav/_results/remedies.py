@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._model.crystals import Crystal
+from .._model.crystals import UnitCell
 from .._model.hamiltonian import (
     AnyModel,
     BoseHubbard,
-    has_sublattices,
-    has_V,
     is_disordered,
     is_extended,
     is_uniform,
+    lacks_sublattices,
     site_states,
 )
 from .._support.precision import known
@@ -21,15 +20,14 @@ from .._support.precision import known
 def able_methods(model: AnyModel, beta: Any) -> set[str]:
     """Those that `solve` does not refuse, by name. A beta that is not known counts as finite."""
     size = site_states(model) - isinstance(model, BoseHubbard)
-    is_real = isinstance(model.lattice, Crystal)
+    is_real = isinstance(model.lattice, UnitCell)
     has_paths = known(beta) != np.inf and not is_real and not is_extended(model)
-    is_frustrated = is_real and has_V(model) and not has_sublattices(model)
     takes = {
-        "Bath": size <= 128 and not (is_real and is_extended(model)),
+        "Bath": size <= 128,
         "Population": size <= 128 and has_paths,
         "BDMFT": size <= 128 and is_uniform(model) and not is_real,
         "Static": size <= 64 and has_paths and not is_disordered(model),
-        "MeanField": not is_disordered(model) and not is_frustrated,
+        "MeanField": not is_disordered(model) and not lacks_sublattices(model),
     }
     return {name for name, is_able in takes.items() if is_able}
 

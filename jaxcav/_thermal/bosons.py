@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._model.hamiltonian import Bosons, above_minimum, has_sublattices, local_energies
-from .._model.lattices import Graph
+from .._model.hamiltonian import Bosons, above_minimum, local_energies
+from .._model.lattices import Bethe
 from .._model.mixture import BoseMixture
 from .._model.operators import annihilation
-from .._model.topology import topology_of
+from .._model.places import default_sublattices, on_sites, reported, topology_for
 from .._results.estimate import Estimate
 from .._support.arrays import frozen, namespace
 from .._support.precision import Scalar
@@ -48,25 +48,25 @@ def cell_of(
 ) -> Cell:
     """`sublattices` overrides those of a lattice, and `with_density` lists n even without a V."""
     lattice, n_max = model.lattice, cutoffs(model)
-    count = sublattices or 1 + has_sublattices(model)
-    topology = topology_of(lattice if isinstance(lattice, Graph) else (lattice.c, count))
+    topology = topology_for(model, sublattices or default_sublattices(model))
     V = 0.0 if model._V is None and with_density else model._V
-    xp, sites = namespace(model.J, model.mu, model.U, model.potential, V, beta), topology.n_sites
-    edges = np.ones((len(lattice.edges) if topology.is_finite else 1, 1))
+    xp = namespace(model.J, model.mu, model.U, model.potential, V, beta)
+    edges = np.ones((1 if isinstance(lattice, Bethe) else len(lattice.edges), 1))
 
     hopping = (
         model.J * np.ones(len(n_max)) if isinstance(model, BoseMixture) else model.J[..., None]
     )
     columns = [hopping * edges] + ([] if V is None else [-xp.asarray(V)[..., None] / 2 * edges])
-    strengths = xp.concatenate(columns, axis=1).repeat(2 if topology.is_finite else sites, axis=0)
+    strengths = xp.concatenate(columns, axis=1)[topology.origins // 2]
 
     reach = topology.copies @ abs(frozen(strengths)).sum(axis=1) + 1 / beta
     if isinstance(model, BoseMixture):
-        n, mu = occupations(n_max), model.mu * np.ones((sites, len(n_max)))
+        n, mu = occupations(n_max), on_sites(topology, model.mu * np.ones(len(n_max)), 1)
         repulsion = (((n @ model.U) * n).sum(axis=1) - n @ xp.diag(model.U)) / 2
         energies, offset = above_minimum([repulsion, -mu @ n.T], reach)
     else:
-        energies, offset = local_energies(model, model.mu * np.ones(sites), reach)
+        energies, offset = local_energies(model, model.mu, reach)
+        energies, offset = on_sites(topology, energies, 1), on_sites(topology, offset)
     hamiltonians, couplings = (
         xp.asarray(x)[..., None] * np.eye(x.shape[1]) for x in (energies, strengths)
     )
@@ -96,11 +96,9 @@ def estimates(
     signs = xp.where(frozen(means)[:, None, :species] < 0, (-1) ** occupations(n_max), 1).prod(2)
     values["site_state"] = signs[:, :, None] * slopes.on_site * signs[:, None]
     values |= {"occupation": weights.reshape(-1, *(x + 1 for x in n_max)), "local_energy": local}
-    if not links.is_finite:
-        # Between equal densities, the first species decides.
-        fullness = frozen(density.sum(axis=1) + 1e-3 * density[:, 0])
-        places = xp.argsort(-fullness)[np.array([0, -1]) if has_sublattices(model) else 0]
-        values = {name: xp.asarray(x)[places] for name, x in values.items()}
+    # Between equal densities, the first species decides.
+    ranks = xp.argsort(-frozen(density.sum(axis=1) + 1e-3 * density[:, 0]))
+    values = {name: reported(model, links, x, ranks) for name, x in values.items()}
 
     bonds = (cell.couplings * slopes.bonds).sum(axis=2)
     shares = links.copies @ bonds / (2 * links.n_sites)

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._model.general import Model, Terms, expansion, parities, strengths
-from .._model.hamiltonian import above_minimum, has_sublattices
-from .._model.lattices import Graph
-from .._model.topology import topology_of
+from .._model.hamiltonian import above_minimum
+from .._model.lattices import Bethe
+from .._model.places import on_sites, reported, topology_for
 from .._results.estimate import Estimate
 from .._support.arrays import frozen, namespace
 from .._support.precision import Scalar, has_tracers
@@ -40,13 +40,14 @@ def _space(terms: Terms) -> tuple[SiteSpace, Float[np.ndarray, "term operator op
 def cell_of(model: Model, beta: Scalar) -> Cell:
     """`Bethe(c)` always has two sites, so that an order which alternates cannot go unseen."""
     lattice, (space, each) = model.lattice, _space(model._terms)
-    topology = topology_of(lattice if isinstance(lattice, Graph) else (lattice.c, 2))
+    topology = topology_for(model, 2, not np.allclose(each, each.swapaxes(1, 2)))
     xp = namespace(model.site, beta, *model._g.values())
     there = xp.tensordot(strengths(lattice, model._g), each, 1)
-    site = (model.site + model.site.swapaxes(-1, -2)) / 2 * np.ones((topology.n_sites, 1, 1))
-    if not (topology.is_finite or has_sublattices(model)):
+    site = on_sites(topology, (model.site + model.site.swapaxes(-1, -2)) / 2, 2)
+    if isinstance(lattice, Bethe) and not lattice.bipartite:
         there = (there + there.swapaxes(1, 2)) / 2
     couplings = xp.stack([there, there.swapaxes(1, 2)], axis=1).reshape(-1, *each.shape[1:])
+    couplings = couplings[topology.origins]
 
     unit = np.eye(site.shape[-1])
     reach = topology.copies @ abs(couplings).sum(axis=(1, 2)) + abs(site * (1 - unit)).max()
@@ -61,11 +62,8 @@ def estimates(model: Model, cell: Cell, slopes: Slopes, _: Any = None) -> dict[s
     links, basis, xp = cell.topology, cell.space.basis, namespace(*slopes, cell.hamiltonians)
     local = (slopes.on_site * cell.hamiltonians).sum(axis=(1, 2)) + cell.offset
     by_site = {"local_energy": local, "site_state": basis @ slopes.on_site @ basis.T}
-    if not links.is_finite:
-        by_site = {
-            name: x[np.array([0, -1])] if has_sublattices(model) else x.mean(axis=0)
-            for name, x in by_site.items()
-        }
+    ranks = np.arange(links.n_sites)
+    by_site = {name: reported(model, links, x, ranks) for name, x in by_site.items()}
     on_bonds = links.copies @ (cell.couplings * slopes.bonds).sum(axis=(1, 2)) / (2 * links.n_sites)
     values = by_site | {
         "interaction_energy": on_bonds,

@@ -93,3 +93,26 @@ def nambu_green(
     block = transitions(spectrum, np.stack(applied))
     green = np.array([correlations([block], np.array([1, 0]), x, beta) for x in omega])
     return float(block.means[0]), green[:, :, ::-1]
+
+
+def green(
+    block: Transitions,
+    turn: Float[np.ndarray, "operator operator"],
+    omega: Float[np.ndarray, " frequency"],
+    beta: float,
+) -> Complex[np.ndarray, "frequency operator operator"]:
+    """∫ dτ exp(iωτ) ⟨A(τ) B†(0)⟩. `turn` gives the transposes of the operators in terms of them."""
+    elements, energies, source, target, shares, means = block
+    is_static = omega == 0
+    kernel = (source - target) / (energies - 1j * np.where(is_static, 1.0, omega)[:, None])
+    if np.isinf(beta):
+        kernel[is_static] = (source - target) / np.where(source > target, energies, 1)
+    else:
+        phase = np.maximum(beta * np.abs(energies), 1e-30)
+        kernel[is_static] = -np.maximum(source, target) * beta * np.expm1(-phase) / phase
+    rows, columns = np.triu_indices(len(elements))
+    sums = np.vstack([kernel.real, kernel.imag]) @ (shares * elements[rows] * elements[columns]).T
+    half = np.zeros((len(omega), *turn.shape), complex)
+    half[:, rows, columns] = half[:, columns, rows] = sums[: len(omega)] + 1j * sums[len(omega) :]
+    static = is_static[:, None, None] * (0.0 if np.isinf(beta) else beta) * np.outer(means, means)
+    return half + turn @ half.conj() @ turn.T - static

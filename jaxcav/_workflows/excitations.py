@@ -1,12 +1,10 @@
 """Gaps, dispersions and the distribution of momenta."""
 
-from typing import Any
-
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from .._model.crystals import Crystal, bands, density_of_states
+from .._model.crystals import UnitCell, wave_vectors
 from .._results.bands import Modes, sharpness
 from .._results.estimate import Estimate
 from .._results.propagators import Gaps
@@ -19,7 +17,6 @@ from .solve import report
 
 # Of the density: by how much the momenta may fail to add up to it.
 _SUM_RULE = 0.05
-_AT_ONCE = 4096
 
 
 @suggests_keywords
@@ -68,34 +65,28 @@ def momentum_distribution(solution: Solution, k: ArrayLike | list) -> Estimate:
 
     Args:
         solution: From `solve`, on a real lattice.
-        k: Wave vectors along the last axis, in units of one over the length of a bond.
+        k: Wave vectors along the last axis, Cartesian.
 
     Returns:
         A value for each wave vector, which with `Bath` is infinite at k = 0 in a superfluid. The
         error is by how much the mean over the zone, with ⟨a⟩², misses the density. Above 5% there
         is a warning.
     """
-    with (
-        float64(solution, k),
-        placed("momentum_distribution", uniform("momentum_distribution", solution), k),
-    ):
+    with float64(solution, k), placed("momentum_distribution", solution, k):
         lattice = solution.model.lattice
-        if not isinstance(lattice, Crystal):
+        if not isinstance(lattice, UnitCell):
             raise TypeError(
                 f"{lattice} has no wave vectors. Solve on a real lattice such as Square(), or use "
                 "density_matrix."
             )
-        (band, shares), in_mode = bands(lattice, k), solution.method._momentum(solution)
-    parts = np.array_split(band.ravel(), 1 + band.size // _AT_ONCE)
-    bosons = np.concatenate([in_mode(x, True) for x in parts]).reshape(band.shape)
-    values: Any = (shares * np.where(shares > 1e-12, bosons, 0.0)).sum(axis=-1)
-    # In two dimensions the static fluctuations of the phase are part of what ⟨a⟩ stands for.
-    order, (nodes, weights) = solution.order_parameter.value, density_of_states(lattice)
-    total = weights @ in_mode(nodes, lattice.dimension > 2 or not order) + order**2
-    missed = abs(total - solution.density.value)
+        k = wave_vectors(lattice, k)
+        values, total = solution.method._momentum(solution, k.reshape(-1, lattice.dimension))
+    values, density = values.reshape(k.shape[:-1]), np.mean(solution.density.value)
+    total += np.mean(solution.order_parameter.value**2)
+    missed = abs(total - density)
     complaint = (
         f"The momenta add up to {total:.3g} bosons a site, and the density is "
-        f"{solution.density.value:.3g}. Move away from the transition."
+        f"{density:.3g}. Move away from the transition."
     )
-    report([Check(missed <= _SUM_RULE * solution.density.value + 1e-6, lambda: complaint)])
+    report([Check(missed <= _SUM_RULE * density + 1e-6, lambda: complaint)])
     return Estimate(values[()], np.full(np.shape(values), missed)[()])

@@ -18,7 +18,7 @@ from .._model.hamiltonian import (
     link_hopping,
     varied,
 )
-from .._model.lattices import Graph
+from .._model.lattices import Bethe
 from .._model.mixture import BoseMixture
 from .._results.estimate import Estimate, exact
 from .._results.solution import Solution
@@ -61,7 +61,7 @@ class Filling(Generic[Result]):
     ) -> None:
         self.model, self.target = model, target
         lattice = model.lattice
-        if isinstance(lattice, Graph):
+        if not isinstance(lattice, Bethe):
             band = float(link_hopping(lattice, model.J).sum()) / lattice.n_sites
         else:
             band = lattice.c * float(quantile(model.J, 0.5))

@@ -86,6 +86,7 @@ def _record(model: BoseHubbard, method: Method, key: Any, **call: Any) -> dict[s
     """All that the lobe depends on, as attributes that a netCDF file can hold."""
     seed = None if key is None else jax.random.key_data(random_key(key))
     call |= {"lattice": model.lattice, "U": model.U, "potential": model.potential, "key": seed}
+    call |= {"J": model.J} if model.J.ndim else {}
     return {
         "jaxcav_version": __version__,
         "lattice": repr(model.lattice),
@@ -110,7 +111,8 @@ def mott_lobe(
     """The critical J along one lobe, and its tip.
 
     Args:
-        model: Gives the lattice, U, the potential and any cutoff. Its J and mu are not used.
+        model: Gives the lattice, U, the potential and any cutoff. Its mu is not used. A J
+            for each bond keeps its ratios, and the lobe is that of their mean.
         method: How to solve it.
         filling: The number of bosons on a site in the lobe.
         beta: The inverse temperature.
@@ -132,6 +134,7 @@ def mott_lobe(
     if c < 3:
         raise ValueError(f"A Mott lobe by linear stability needs c of at least 3, not {c}.")
     low, high = _atomic_plateau(model, filling)
+    shape = model.J / model.J.mean() if model.J.ndim and model.J.any() else 1.0
     grid = np.linspace(low, high, whole_number("points", points, least=3))
 
     def guess(mu: float) -> float:
@@ -149,7 +152,9 @@ def mott_lobe(
         at_mu = varied(model, mu=mu, n_max=n_max)
 
         def trials_of(method: Method) -> Trials:
-            return Trials(lambda J: symmetric(varied(at_mu, J=J), method, beta, keys()), excess)
+            return Trials(
+                lambda J: symmetric(varied(at_mu, J=J * shape), method, beta, keys()), excess
+            )
 
         finer = trials_of(method)
         trials = trials_of(pilot) if (pilot := method._pilot()) else finer

@@ -15,7 +15,7 @@ from .._files.atomic import checked_path
 from .._files.scan_dataset import PARAMETERS, Axes, blank, enter, shape_of
 from .._files.scan_file import ScanFile
 from .._method import Method
-from .._model.crystals import Crystal
+from .._model.crystals import UnitCell
 from .._model.disorder import Disorder
 from .._model.general import Model
 from .._model.hamiltonian import BoseHubbard, checked_problem, varied
@@ -75,7 +75,7 @@ def _require_suits(model: Any, changed: Collection[str]) -> None:
         raise TypeError("density needs bosons, since a Model names no mu. Drop density.")
     if not isinstance(model, BoseHubbard) and {"density", "V"} & set(changed):
         raise TypeError("A mixture has neither a V nor a single density. Scan J, mu or beta.")
-    if "V" in changed and isinstance(model.lattice, Crystal):
+    if "V" in changed and isinstance(model.lattice, UnitCell):
         raise TypeError(
             f"On {model.lattice} only V = 0 has no sublattices, so V cannot be an axis. Use "
             f"Bethe({model.lattice.c}, bipartite=True)."

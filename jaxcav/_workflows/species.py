@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._model.lattices import Graph
+from .._model.lattices import Bethe
 from .._model.mixture import BoseMixture
 from .._results.estimate import exact
 from .._results.solution import Solution
@@ -51,7 +51,7 @@ def tuned(
     Along any line the density rises, even across a plateau or a jump.
     """
     lattice, is_soft = model.lattice, np.array(model.n_max) > 1
-    c = 2 * len(lattice.edges) / lattice.n_sites if isinstance(lattice, Graph) else lattice.c
+    c = lattice.c if isinstance(lattice, Bethe) else 2 * len(lattice.edges) / lattice.n_sites
     band = c * np.mean(model.J * np.ones((1, len(target))), axis=0) if c else 0 * target
     U = np.where(np.eye(len(target)), is_soft, 1) * model.U
     scale = band.max() + 1 / beta + 0.1 * abs(U).max() or 1.0

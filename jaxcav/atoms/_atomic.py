@@ -10,6 +10,7 @@ from scipy.special import softmax, xlogy
 
 import jaxcav as jc
 
+from .._model.hamiltonian import hopping_band
 from ._isotherm import Levels, filling_energies, largest_filling, lobe_width
 
 _GROUPS, _BISECTIONS = 150, 40
@@ -59,7 +60,7 @@ def _filled(
 
 def mu_for(model: jc.BoseHubbard, trap: Levels, beta: float, atoms: float) -> float:
     """A boson gains up to cJ by hopping."""
-    band = float(model.lattice.c * model.J)
+    band = hopping_band(model)
     T = np.array([1 / beta + 1e-3 * _scale(model, trap)])
     return float(_filled(model, trap, T, atoms)[0][0]) - band / 2
 
@@ -79,10 +80,10 @@ def temperature_for(
         )
     crossings = np.flatnonzero(np.diff(np.sign(reached - entropy)))
     if not len(crossings):
-        return float(np.hypot(T[0], model.lattice.c * model.J / 3))
+        return float(np.hypot(T[0], hopping_band(model) / 3))
     k = crossings[0]
     found = T[k] * (T[k + 1] / T[k]) ** ((entropy - reached[k]) / (reached[k + 1] - reached[k]))
-    return float(np.hypot(found, model.lattice.c * model.J / 3))
+    return float(np.hypot(found, hopping_band(model) / 3))
 
 
 def matches(
@@ -117,6 +118,6 @@ def matches(
         best = least_squares(lambda x: residuals(*x), start, bounds=(start - room, start + room))
         T = scale * np.exp(best.x[1])
         # Hopping blurs the steps as heat does.
-        heat = max(T**2 - float(model.lattice.c * model.J / 4) ** 2, T**2 / 3)
+        heat = max(T**2 - float(hopping_band(model) / 4) ** 2, T**2 / 3)
         found.append((2 * best.cost, float(bottom + scale * best.x[0]), float(np.sqrt(heat))))
     return sorted(found)

@@ -247,7 +247,7 @@ def cloud(
                 "Change it, or raise the temperature."
             )
         complaints = isotherm.complaints(mu - energies.ravel()) + cut_off(energies, density)
-        complaints += steepness(float(model.J), cold, energies, density)
+        complaints += steepness(float(model.J.max()), cold, energies, density)
         found = np.float64(mu), np.float64(cold), fields
         if has_tracers(given):
             found = _with_derivatives(isotherm, mu, cold, fields, by_mu, given)

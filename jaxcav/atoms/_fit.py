@@ -228,7 +228,9 @@ def fit(
             is_fixed = _fits_colder(equation, misfit, mu, beta) > _DISTINCT
         fields = in_range(surface(mu - energies.ravel(), log_beta).fields)
         complaints = equation.nearest(log_beta).complaints(mu - misfit.trap)
-    complaints += steepness(float(model.J), beta, energies, fields[:, 0].reshape(energies.shape))
+    complaints += steepness(
+        float(model.J.max()), beta, energies, fields[:, 0].reshape(energies.shape)
+    )
     found = assembled(np.float64(mu), np.float64(beta), fields, energies, complaints)
     units, freedom = np.array([beta, scales[0]]), misfit.count - 2
     covariance = covariance[::-1, ::-1] * np.outer(units, units)

@@ -14,6 +14,7 @@ from scipy.special import expit
 
 import jaxcav as jc
 
+from .._model.hamiltonian import has_like_places, has_sublattices, hopping_band, neighbour_sum
 from .._support.progress import progress_bar
 from ._pieces import Pieces
 
@@ -37,14 +38,15 @@ def largest_filling(model: jc.BoseHubbard) -> int:
 def filling_energies(model: jc.BoseHubbard, V: Any) -> Float[np.ndarray, " level"]:
     """Of a site at mu = 0, without hopping, and with neighbours that hold as many as it does."""
     n = np.arange(largest_filling(model) + 1.0)
-    energies = model.U * n * (n - 1) / 2 + model.lattice.c * V * n**2 / 2
+    energies = model.U * n * (n - 1) / 2 + neighbour_sum(model.lattice, V) * n**2 / 2
     return energies + (0.0 if model.potential is None else model.potential - model.potential[0])
 
 
 def lobe_width(model: jc.BoseHubbard) -> float:
     """The range of mu over which the density rises by about one, without heat."""
-    c = model.lattice.c
-    return float(c * (model.J + abs(model.V)) + abs(model.U) * (model.n_max > 1))
+    return float(
+        neighbour_sum(model.lattice, model.J + abs(model.V)) + abs(model.U) * (model.n_max > 1)
+    )
 
 
 def fields_of(solution: jc.Solution) -> Float[Any, " field"]:
@@ -83,11 +85,11 @@ class Isotherm:
 
     def __post_init__(self) -> None:
         model = self.model
-        self.band, self.T = float(model.lattice.c * model.J), 1 / self.beta
+        self.band, self.T = hopping_band(model), 1 / self.beta
         self.width = lobe_width(model) + self.T or 1.0
         self.finest = _FINEST * (self.band + self.T) + 1e-6 * self.width
         # No boson is bound more deeply, even where an attraction fills the lattice all at once.
-        energies = filling_energies(model, min(model.V, 0.0))
+        energies = filling_energies(model, np.minimum(model.V, 0.0))
         self.bottom = float(np.min(energies[1:] / np.arange(1, len(energies)))) - self.band
         # The lowest mu that `solve` has refused, as it does where an ideal gas has no bound.
         self.ceiling, self.covered = np.inf, (np.inf, -np.inf)
@@ -302,10 +304,10 @@ class WithLoops(NamedTuple):
 
 
 def on_tree(model: jc.BoseHubbard) -> jc.BoseHubbard:
-    """Without the loops, but with the sublattices that a V brings out."""
-    if isinstance(lattice := model.lattice, jc.Bethe):
+    """Without the loops if all sites and bonds are alike, but with the sublattices of a V."""
+    if isinstance(model.lattice, jc.Bethe) or not has_like_places(model):
         return model
-    tree = jc.Bethe(lattice.c, bipartite=lattice._is_bipartite and bool(model.V))
+    tree = jc.Bethe(model.lattice.c, bipartite=has_sublattices(model))
     return dataclasses.replace(model, lattice=tree)
 
 

@@ -21,7 +21,7 @@ _LEVELS, _USUAL_STATES, _ENOUGH, _ACCEPTED = (3, 5, 7, 9), 1400, 3e-3, 1e-2
 def _bands(model: BoseHubbard, levels: int, softening: Any) -> tuple[Bands, bool]:
     point = FixedPoint.of(model, np.inf, levels, is_symmetric=softening is not None)
     modes = LatticeModes(point.star, point.bath)
-    shift = modes.softest(softening.bare) - softening.dressed if softening else 0.0
+    shift = modes.softest(softening[0]) - softening[1] if softening else 0.0
     found = Bands(lambda x: modes.green(x + shift), point.has_mean, point.unit, point.star.energies)
     return found, point.rung.converged
 

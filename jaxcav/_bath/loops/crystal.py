@@ -1,147 +1,224 @@
-"""A solution on a real lattice from that on the Bethe lattice, under any of JAX's transforms."""
+"""A solution on a real lattice: that on its tree plus the loops, under any of JAX's transforms."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
 
-from ..._mean_field.uniform import bare_symmetric
-from ..._model.hamiltonian import BoseHubbard
-from ..._results.estimate import Estimate
-from ..._results.solution import OBSERVABLES, Solution
+from ..._method import Symmetric
+from ..._model.hamiltonian import AnyModel
+from ..._results.estimate import Estimate, exact
+from ..._results.solution import observables
 from ..._results.verdicts import Check
 from ..._support.arrays import frozen, namespace
-from ..._thermal.couplings import Couplings
-from ..._thermal.thermodynamics import Thermodynamics
+from ..._thermal.cell import Cell, Slopes
+from ..._thermal.frame import Frame
 from .. import boundary
-from .point import Point, summed
+from ..search.competition import Ladder, climbed, ladders
+from ..search.ladder import Settings
+from ..solver import Solver, cell_for, observed, task_for, unless_frozen
+from .choice import Added, Choice, without_condensate
+from .phase import reference_levels
+from .slopes import on_bonds
 
-# Of the band cJ, or of the temperature: the step of the differences that give derivatives.
+# Of the strength of a site's bonds, or of the temperature: the step of the differences.
 _STEP = 2e-3
-# What further orders add, as a share of the correction. Between the transitions it is twice that.
-_LEFT = 0.25
-# The most by which an occupation or the entropy may come out negative.
-_SLACK = 1e-4
-# Mean field's stability at the transition of any of these lattices is below this.
-_DEEP = 3.0
-# The `Loops.curvature` of a sound sum is below half of this, and beside a pole far above it.
-_CURVED = 0.08
+# What further orders add, as a share of the correction and of that to the bonds' energy.
+_LEFT, _LEFT_OF_BONDS = 0.25, 0.1
+# Of the sums and their slopes.
+_NOISE = 1e-5
 
 
-class _Sum(NamedTuple):
-    """What the host finds. `added` are the `Point.corrections`, or zero if they are not summed."""
-
-    added: Float[Any, " entry"]
-    is_summed: Bool[Any, ""] = np.False_
-    is_smooth: Bool[Any, ""] = np.False_
-    is_between: Bool[Any, ""] = np.False_
+def has_loops(cell: Cell) -> bool:
+    return bool(cell.topology.clusters(cell.couplings.any(axis=(1, 2)))[1].max() > 1)
 
 
-def _judged(point: Point, order: float) -> _Sum:
-    """`order` is ⟨a⟩ on the Bethe lattice."""
-    added, curvature = point.corrections(order > 0)
-    is_summed = np.isfinite(added).all()
-    added, is_between = np.where(is_summed, added, 0.0), False
-    if order > 0:
-        is_between = order**2 + added[0] <= 0 or point.stiffness() < 1
-        bare = bare_symmetric(Couplings.of(point.model, point.beta)).stability.value
-        if not is_between and bare < _DEEP and point.levels != 1:
-            soft, check = point.insulator()
-            is_between, is_summed = soft is not None, is_summed and check.passed
-    return _Sum(added, *map(np.bool_, (is_summed, curvature < _CURVED, is_between)))
+def choice_for(model: AnyModel, beta: Any, like: Any = None) -> Choice:
+    """From plain numbers and few levels. Of competing phases it takes the density most `like`."""
+    cell = unless_frozen(Frame.of(cell_for(model, beta)).cell)
+    settings = Settings(reference_levels(cell), None, 0)
+    found = climbed(ladders(cell, task_for(model, settings)))
+    if like is not None and found[0].reached:
+        distances = [
+            abs(x.rung.values["density"] - like).max() if x.reached else np.inf for x in found
+        ]
+        found = [found[int(np.argmin(np.round(distances, 2)))]]
+    return Choice(found[0], cell, float(beta))
 
 
-def _sum(tree: Solution, point_at: Callable[[BoseHubbard, Any], Point]) -> _Sum:
-    like = _Sum(np.zeros(tree.model.n_max + 5))
-    parameters = tree.model, 1 / tree.beta, frozen(tree.order_parameter.value)
-    blank = jax.tree.map(lambda x: np.zeros(np.shape(x)), parameters)
-
-    def point(model: BoseHubbard, heat: Any) -> Point:
-        return point_at(model, np.float64(1 / heat if heat else np.inf))
-
-    @functools.lru_cache(maxsize=4096)  # nested transforms ask for the same numbers again
-    def on_host(key: bytes, path: tuple[int, ...]) -> _Sum:
-        model, heat, order = given = boundary.unpacked(np.frombuffer(key), blank)
-        if heat < 0 or model.J < 0:
-            return like
-        if not path:
-            return _judged(point(model, heat), order)
-        if not on_host(key, ()).added.any():
-            return like
-        # A dilute gas changes on the scale of the temperature.
-        c = model.lattice.c
-        scale = min(c * model.J, 5 * heat) if point(model, heat).gas else c * model.J
-        steps = jax.tree.map(lambda x: np.full(np.shape(x), _STEP * scale), model)
-        steps = eqx.tree_at(lambda x: x.J, steps, steps.J / c), _STEP * heat, 0.0
-        return _Sum(
-            boundary.differenced(
-                lambda x: point(*x[:2]).corrections(order > 0)[0], given, path, steps
-            )
-        )
-
-    return boundary.by_parameter(
-        lambda x, path: on_host(boundary.packed(x).tobytes(), path), parameters, like
+def _added(given: Cell, choice: Choice, is_own: bool) -> Added:
+    found = choice.added(choice.own if is_own else choice.symmetric or choice.own)
+    basis = choice.cell.space.basis
+    found = found._replace(on_site=basis @ found.on_site @ basis.T)
+    if given.space.is_general:
+        found = found._replace(bonds=np.array([0.0, found.bonds.sum()]))
+    return (
+        found if found.is_summed else Added(*(np.zeros(np.shape(x)) for x in found[:4]), np.False_)
     )
 
 
-def _checks(model: BoseHubbard, found: _Sum, estimates: dict[str, Estimate]) -> list[Check]:
-    occupation, entropy = frozen((estimates["occupation"].value, estimates["entropy"].value))
-    return [
-        summed(found.is_summed),
-        Check(
-            ~found.is_between,
-            lambda: (
-                f"This point lies between the transitions of Bethe({model.lattice.c}) and of "
-                f"{model.lattice}. It has no condensate, but its other numbers come from a "
-                "solution that has one, and are rougher than elsewhere. Move J, mu or beta."
-            ),
-        ),
-        Check(
-            found.is_smooth | found.is_between,
-            lambda: (
-                "The loops change too fast with mu or J to be a small correction here, as beside "
-                "a pole of their sum or in a very dilute superfluid. Move J, mu or beta."
-            ),
-        ),
-        Check(
-            (occupation.min() > -_SLACK) & (entropy > -_SLACK),
-            lambda: (
-                "The loops make a probability or the entropy negative, so their first order fails "
-                "here. Move away from the transition."
-            ),
-        ),
-    ]
+class CrystalSolver(Solver):
+    """Its tree is in the phase that the real lattice is nearest to."""
+
+    @functools.cached_property
+    def _choices(self) -> dict[bytes, Choice | None]:
+        return {}
+
+    @staticmethod
+    def _key(cell: Cell) -> bytes:
+        """Compiled code may round the same cell differently."""
+        numbers = cell.hamiltonians, cell.couplings, 1 / cell.temperature.beta
+        mantissas, exponents = np.frexp(boundary.packed(numbers))
+        return np.ldexp(mantissas.round(12), exponents).tobytes()
+
+    def competed(self, given: Cell, cell: Cell) -> list[Ladder]:
+        found = super().competed(given, cell)
+        is_possible = has_loops(cell) and np.isfinite(found[0].rung.residual)
+        choice = Choice(found[0], cell, float(given.temperature.beta)) if is_possible else None
+        self._choices[self._key(given)] = choice
+        while len(self._choices) > 64:
+            del self._choices[next(iter(self._choices))]
+        if not choice or choice.is_ordered:
+            return found
+        if choice.leading is not choice.own or not found[0].reached:
+            found = climbed([without_condensate(choice.leading.ladder)])
+        if not choice.hides_order:
+            return found
+
+        def melted(rung: Any) -> Any:
+            phases = rung.phases._replace(is_ordered=0 * rung.phases.is_ordered > 0)
+            slopes = rung.slopes._replace(on_site=choice.twirl(rung.slopes.on_site))
+            return rung._replace(phases=phases, slopes=slopes, twirl=choice.twirl)
+
+        return [
+            dataclasses.replace(found[0], reached=list(map(melted, found[0].reached))),
+            *found[1:],
+        ]
+
+    def added(self, model: AnyModel, beta: Any, cell: Cell) -> Added:
+        like = Added(0.0, np.zeros(np.shape(cell.hamiltonians)), np.zeros(2), 0.0)
+        blank = jax.tree.map(lambda x: np.zeros(np.shape(x)), (model, beta))
+
+        @functools.lru_cache(maxsize=4096)  # nested transforms ask for the same numbers again
+        def on_host(key: bytes, path: tuple[int, ...]) -> Added:
+            model, heat = parameters = boundary.unpacked(np.frombuffer(key), blank)
+            if heat < 0:
+                return like
+            given = cell_for(model, np.float64(1 / heat if heat else np.inf))
+            if self._key(given) not in self._choices:
+                self.competed(given, unless_frozen(Frame.of(given).cell))
+            if not (choice := self._choices[self._key(given)]):
+                return like
+            is_own = choice.leading is choice.own
+            if not path:
+                return _added(given, choice, is_own)
+
+            def moved(parameters: Any) -> Any:
+                beta = np.float64(1 / parameters[1] if parameters[1] else np.inf)
+                other = choice_for(parameters[0], beta, choice.best.rung.values["density"])
+                other.follow(choice)
+                return _added(given, other, is_own)[:4]
+
+            # A dilute gas changes on the scale of the temperature.
+            band = float(given.band().max())
+            step = _STEP * (min(band, 5 * heat) if choice.own.gas else band) / model.lattice.c
+            steps = jax.tree.map(lambda x: np.full(np.shape(x), step), model), _STEP * heat
+            if choice.own.gas and not heat:
+                return like
+            return Added(
+                *boundary.differenced(moved, parameters, path, steps), np.False_, np.False_
+            )
+
+        def function(parameters: Any, path: tuple[int, ...]) -> Added:
+            return on_host(boundary.packed(parameters).tobytes(), path)
+
+        return boundary.by_parameter(function, (model, 1 / beta), like)
+
+
+@boundary.compiled_if_traced
+def _with_loops(cell: Cell, tree: Slopes, added: Added) -> Slopes:
+    parts = *added[:2], on_bonds(cell, added.bonds), added.entropy
+    total = Slopes(*(x + y for x, y in zip(tree, parts, strict=True)))
+    xp, unit = namespace(*total), np.eye(total.on_site.shape[-1])
+    # The noise of a slope must not leave a rare state or the entropy below zero.
+    states = xp.where((unit * total.on_site < 0) & (total.on_site > -_NOISE), 0.0, total.on_site)
+    entropy = xp.where((total.entropy < 0) & (total.entropy > -100 * _NOISE), 0.0, total.entropy)
+    return total._replace(
+        on_site=states / states.trace(axis1=1, axis2=2)[:, None, None], entropy=entropy
+    )
 
 
 def corrected(
-    tree: Solution, model: BoseHubbard, point_at: Callable[[BoseHubbard, Any], Point]
-) -> tuple[Solution, list[Check]]:
-    """`point_at` takes a model on the Bethe lattice and a beta."""
-    found, couplings, order = (
-        _sum(tree, point_at),
-        Couplings.of(model, tree.beta),
-        tree.order_parameter.value,
+    solver: CrystalSolver, model: AnyModel, beta: Any, cell: Cell, tree: Slopes, is_ordered: Any
+) -> tuple[dict[str, Estimate], dict[str, Any], list[Check]]:
+    """The observables, the diagnostics of the loops, and their checks."""
+    added = solver.added(model, beta, cell)
+    bare, found = (
+        observed(model, cell, x, is_ordered) for x in (tree, _with_loops(cell, tree, added))
     )
-    added, xp = found.added, namespace(found.added, order)
-    is_ordered = (order > 0) & ~found.is_between
-    estimates = Thermodynamics(
-        tree.occupation.value + added[4:],
-        is_ordered * xp.sqrt(xp.where(is_ordered, order**2 + added[0], 1.0)),
-        tree.kinetic_energy.value + added[1],
-        tree.free_energy.value - couplings.floor + added[2],
-        tree.entropy.value + added[3],
-    ).estimates(couplings)
-
-    loops = {
-        name: frozen(estimates[name].value - getattr(tree, name).value) for name in OBSERVABLES
+    loops = {name: frozen(found[name].value - bare[name].value) for name in observables(model)}
+    # An observable's own correction may vanish by chance.
+    bonds = _LEFT_OF_BONDS * abs(frozen(added.bonds)).sum() / cell.topology.n_sites
+    sizes = {
+        name: 1.0 if "energy" in name else 1 / frozen(cell.band().max() + 1e-300) for name in loops
     }
-    left = {name: _LEFT * (1 + found.is_between) * abs(x) for name, x in loops.items()}
-    diagnostics = tree.diagnostics | {"loops": loops, "beyond_loops": left}
-    changes = {"model": model, "diagnostics": diagnostics, "site_state": None}
-    solution = dataclasses.replace(tree, **estimates, **changes)
-    return solution, _checks(model, found, estimates)
+    bonds = bonds + _NOISE * frozen(cell.band().max())
+    left = {name: _LEFT * abs(x) + bonds * sizes[name] for name, x in loops.items()}
+    checks = [
+        Check(
+            added.is_summed,
+            lambda: (
+                "The small bath about which the loops are summed did not settle, so this is the "
+                "answer without loops. Move the point a little."
+            ),
+        ),
+        Check(
+            added.is_small,
+            lambda: (
+                f"The loops of {model.lattice} are no small correction here: a mode is unstable, or "
+                "soft in much of the zone, as with frustration or a flat band. Lower beta, or pass "
+                "a larger UnitCell that can hold the order."
+            ),
+        ),
+    ]
+    return found, {"loops": loops, "beyond_loops": left}, checks
+
+
+def softened(tree: Symmetric, model: AnyModel, beta: Any, order: str) -> Symmetric:
+    """The symmetric solution of a real lattice from that of its tree, without its warm density."""
+    density = tree.density if np.isinf(beta) else exact(np.nan)
+    if order != "superfluid" and len(cell_for(model, beta).topology) > 2:
+        raise TypeError(
+            f"order={order!r} needs sites and bonds that are all alike. Use solve, and compare the densities."
+        )
+    if order == "glass" or not (tree.stability.value < np.inf and has_loops(cell_for(model, beta))):
+        return tree._replace(density=density)
+    choice = choice_for(model, beta)
+    found = choice.stability_to(
+        None if choice.cell.space.is_general else order, float(tree.stability.value)
+    )
+    is_continuous = tree.stability.value >= 1
+    return tree._replace(
+        stability=exact(np.float64(found)),
+        density=density,
+        advantage=-np.inf if is_continuous else tree.advantage,
+    )
+
+
+def softening(model: AnyModel) -> tuple[float, float] | None:
+    """In a cold insulator, the ε at which the static response diverges without the loops and with."""
+    choice = choice_for(model, np.inf)
+    if (
+        choice.is_ordered
+        or not (found := choice.symmetric)
+        or found.gas
+        or not found.fluctuations.vertex
+    ):
+        return None
+    branches = model.lattice.c - 1
+    return (
+        branches / found.tree_stability + found.tree_stability,
+        branches / found.stability + found.stability,
+    )

@@ -1,99 +1,157 @@
-"""What the loops do to a small condensate: they raise its cost, and so move the transition.
+"""What the loops do to a small order: they raise its cost, and so move the transition.
 
-Fluctuations that return along a loop repel the condensate. That is Hartree's self-energy, which is
-here a mass in the units of ε, and it acts back on those fluctuations.
+Fluctuations that return along a loop act on a site as an order of random sign would. That is
+Hartree's self-energy, and it acts back on those fluctuations. A tree with a small true order shows
+its effect at each frequency.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex
-from scipy.optimize import brentq
+from jaxtyping import Bool, Int
+from scipy.linalg import expm
 
-from ..._model.crystals import Crystal
-from ..correlations.lone_boson import LoneBoson
-from ..whole_star.star import Star
-from .reference import Reference, Steps
-from .sums import Frequencies, factor, heavier, reach, returns
+from ..ground import schmidt
+from ..ground import sweep as ground
+from ..network.layout import EDGE, SITE
+from ..network.message import BROKEN, NUMBER
+from ..network.network import Messages, Network, Push
+from ..response import Point, engine
+from ..warm import sweep as warm
+from .frequencies import Frequencies
+from .propagators import Nambu
+from .steps import Steps
+from .walks import ByFrequency, Walks
 
-# In two dimensions Hartree's mass never quite vanishes at T > 0. A classical field has its
-# Kosterlitz-Thouless transition where the self-energy falls this much faster than the mass grows.
-_VORTEX_SLOPE = 5.1
-# Of its value at the edge of the band, the λ beyond which a symmetric bath means little.
-_UNSTABLE = 0.97
-# In units of T. With its band this high a bath holds too few bosons to show how they repel.
-_DILUTE = 10.0
-# Times the static one: a repulsion that is noise from the rare levels of a warm bath.
-_TRUSTED = 10.0
-
-
-def is_dilute(star: Star) -> bool:
-    """Whether a boson has no other to meet."""
-    return LoneBoson.alone(star, _DILUTE) is not None
+# The size of the probing order, and the sweeps in which the rest of the tree adapts to it.
+# A warm fit is damped, since its weak directions would drift by more than the order moves it.
+_PROBE, _SWEEPS, _DAMPING = 0.03, 2, 1e-3
+# By so much a mode counts for less in the probe, for each unit by which it is stiffer.
+_SHARPNESS = 10.0
 
 
-def repulsion(
-    plain: Steps, probe: Reference, omega: np.ndarray
-) -> Complex[np.ndarray, " frequency"]:
-    """The mass that a unit of returning fluctuations gives. `omega` begins with zero."""
-    c, pushed = probe.star.c, Steps.of(probe.response(), omega).onward
+def _swept(network: Network, messages: Messages) -> Messages:
+    """Plainly, since the order must stay as it is, though it may be unstable."""
+    layout = network.layout
+    for _ in range(_SWEEPS):
+        if layout.cold:
+            edges = (
+                schmidt.Schmidt.of(network, messages, x, schmidt.PRECISE) for x in layout.pools
+            )
+            states, turns = [None] * len(layout.by_node), [x.turn() for x in edges]
+            messages = ground._swept(network, messages, turns, states, 1e-2 * schmidt.PRECISE)[0]
+        else:
+            messages = warm.stepped(network, messages, _DAMPING, 1e9)[0]
+    return messages
 
-    def divergence(onward: np.ndarray) -> np.ndarray:
-        return (np.linalg.pinv(onward, rcond=1e-12) + (c - 1) * onward)[:, 0, 0]
 
-    static = plain.onward[0, 0, 0].real
-    residue = plain.first[0, 0, 0].real * (1 - static**2) / static**2
-    return (
-        residue * (divergence(pushed) - divergence(plain.onward[: len(omega)])) / probe.order() ** 2
+def softest_field(
+    network: Network, walks: Walks, steps: Steps, chosen: Bool[np.ndarray, " operator"]
+) -> Push:
+    """On the `chosen` operators. Modes that are about equally soft all take part."""
+    space, sites = network.cell.space, walks.tiling.sites
+    nambu = Nambu.of(space)
+    real = np.kron(np.eye(sites.max() + 1)[sites], np.sign(nambu.own + nambu.back).T[:, chosen])
+    matrix = (
+        np.linalg.pinv(real) @ walks.matrix(steps.onward[:, :1], walks.uniform)[0, 0].real @ real
     )
+    start = np.repeat(network.layout.links.sides == 0, chosen.sum())
+    means = (expm(-_SHARPNESS * matrix) @ start).reshape(-1, chosen.sum())
+    field = np.tensordot(means / abs(means).max(), space.operators[chosen], 1)
+    return Push(-field - field.swapaxes(1, 2), 0 * network.cell.couplings)
 
 
-class Softening(NamedTuple):
-    """The ε at which the static response diverges, on the Bethe lattice and with the loops."""
-
-    bare: float
-    dressed: float
-
-    def stability(self, c: int) -> float:
-        if self.dressed < c:
-            return 1 + (c - self.dressed) / (c - 2)
-        return (c - 1) * factor(1 / self.dressed, c).real
+def kept_moduli(network: Network) -> Int[np.ndarray, " charge"]:
+    """Those of the true state, of which few levels may keep only the parity."""
+    moduli = network.cell.space.moduli
+    return np.where(network.moduli.min(axis=0) == BROKEN, BROKEN, np.where(moduli, moduli, NUMBER))
 
 
-def is_within_reach(stability: float, c: int) -> bool:
-    return 0 < stability < _UNSTABLE * np.sqrt(c - 1)
+def _rates(steps: Steps, change: Steps) -> tuple[ByFrequency, ByFrequency]:
+    """The squared size of the steps, and the share by which `change` moves them."""
+    squares = (abs(steps.onward) ** 2).sum(axis=(0, 2, 3)) + 1e-300
+    return squares, abs(np.real(steps.onward.conj() * change.onward).sum(axis=(0, 2, 3))) / squares
 
 
-def softening(
-    lattice: Crystal, reference: Reference, stability: float, rule: Frequencies
-) -> Softening:
-    """From a symmetric bath, and the Bethe lattice's `stability`. NaN if it cannot be probed."""
-    if not (probe := reference.probed()):
-        return Softening(np.nan, np.nan)
-    c, plain = lattice.c, Steps.of(reference.response(), rule.omega)
-    bare, reaches = 1 / reach(stability / (c - 1), c), reach(plain.onward[:, 0, 0], c)
-    strengths = repulsion(plain, probe, rule.omega)
-    if not reference.star.temperature.is_zero:
-        most = _TRUSTED * abs(strengths[0])
-        strengths = np.where(abs(strengths) < most, strengths, strengths[0])
-    strengths = rule.weights * strengths
-    reaches = heavier(reaches, bare - 1 / reaches[0].real)
+class Vertex(NamedTuple):
+    """To first order, x times the probe's fluctuations add `x change` to the steps.
 
-    def self_energy(gap: float, terms: slice = slice(None)) -> float:
-        """Where the loops are summed with the uniform mode `gap` away from diverging."""
-        return float(
-            np.real(strengths[terms] @ returns(lattice, heavier(reaches[terms], c + gap - bare)))
+    F loses `cost x²` to the double counting. `change` has been cut down by `trust`.
+    """
+
+    change: Steps
+    cost: float
+    trust: float
+
+    @staticmethod
+    def of(
+        point: Point, walks: Walks, field: Push, rule: Frequencies, trust: float = 0.0
+    ) -> "Vertex":
+        (start, changes), network, links = point.tangent(field), point.network, walks.links
+        charges = Nambu.of(network.cell.space).charges
+
+        def steps(size: float) -> Steps:
+            moved = start.moved(field, changes, size)
+            return Steps.of(moved.network, _swept(moved.network, moved.messages), rule.omega)
+
+        small = 1e-2 / (abs(changes[EDGE]).max() + 1e-300)
+        ends = (start.moved(field, changes, x) for x in (small, -small))
+        means = [engine(network).edge_means(x.network, x.messages, EDGE) for x in ends]
+        size, plain = 2 * small * _PROBE / (abs(means[0] - means[1]).max() + 1e-300), steps(0.0)
+        # The mean over the order's phase is a mask, if a charge turns it.
+        is_kept = ~((charges[:, None] - charges) % kept_moduli(network)).any(axis=2)
+        is_neutral = (
+            field.hamiltonians * network.symmetry(SITE).allows(network.sites.charges)[:, 0]
+        ).any()
+        probes = [steps(x * size) for x in (1, -1)[: 1 + is_neutral]]
+        *parts, centre = (np.mean(x, axis=0) for x in zip(*probes, strict=True))
+        mean = Steps._make([*(x * is_kept for x in parts), centre if is_neutral else plain.means])
+
+        order = np.zeros((links.n_sites, len(charges)))
+        order[links.source] = probes[0].means - mean.means
+        order = order[walks.tiling.sites].ravel()
+
+        def curvatures(x: Steps) -> Any:
+            """Of F in the order, and what that is where nothing hops."""
+            matrix, residue = (y[0, 0].real for y in walks.parts(x, walks.uniform))
+            return order @ np.linalg.lstsq(residue, np.c_[matrix @ order, order], rcond=1e-9)[0]
+
+        (before, alone), after = curvatures(plain), curvatures(mean)[0]
+        change, scale = (
+            Steps._make(map(np.subtract, mean, plain)),
+            1 / (abs(order).max() ** 2 + 1e-30),
+        )
+        # The static vertex stands for all the others. Near a first-order transition it vanishes
+        # and they do not, so the feedback fades.
+        squares, rates = _rates(plain, change)
+        weights = rule.weights * squares**2
+        static = (
+            (after - before)
+            / (alone * walks.growth(plain.onward) + 1e-300)
+            * (1 + 1 / walks.branches)
+        )
+        excess = max(weights @ rates / (weights.sum() + 1e-300) - static, 0.0)
+        trust = trust or static**2 / (static**2 + excess**2 + 1e-300)
+        cost = scale**2 * walks.share * (after - before) / 4
+        return Vertex(Steps._make(trust * scale * x for x in change), cost, trust)
+
+    def opposite(self, other: "Vertex") -> "Vertex":
+        """As far from this one as `other` is, on the other side."""
+        pairs = zip(self.change, other.change, strict=True)
+        return Vertex(
+            Steps._make(2 * x - y for x, y in pairs), 2 * self.cost - other.cost, self.trust
         )
 
-    def too_steep(gap: float) -> float:
-        fall = self_energy(gap, np.s_[:1]) - self_energy(1.01 * gap, np.s_[:1])
-        return fall / (0.01 * gap) - _VORTEX_SLOPE
+    def dressed(self, steps: Steps, walks: Walks, x: float) -> Steps:
+        """A self-energy is linear in x, and the steps are not.
 
-    least = 1e-9
-    if lattice.dimension == 2 and too_steep(1e-5) > 0:
-        least = float(brentq(too_steep, 1e-5, 1e3 * bare))  # pyright: ignore[reportArgumentType]
-    gap = bare - c + self_energy(least)
-    if gap > least:
-        upper = max(gap, bare - c) + 1.0
-        gap = float(brentq(lambda x: bare - c + self_energy(x) - x, least, upper))  # pyright: ignore
-    return Softening(bare, c + gap - least)
+        With n branches, a step that grows by ρ has the inverse propagator n / ρ + ρ.
+        """
+        (squares, rates), n = _rates(steps, self.change), walks.branches
+        growth = walks.growth(steps.onward) ** 2 * (squares / squares[0]).clip(max=1) / n
+        shift = x * rates * (1 - growth)
+        root = np.sqrt(np.maximum((1 + growth + shift) ** 2 - 4 * growth, 0.0))
+        left = 2 / (1 + growth + shift + root)
+        shares = x * (1 - growth) * left / (1 - growth * left)  # (1 - left) / rates
+        pairs = zip(steps[:3], self.change, strict=False)
+        return Steps._make([*(y + shares[:, None, None] * z for y, z in pairs), steps.means])
