@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Float
 
 from .._support.arrays import namespace
+from .._support.lines import by_bisection
 from .._support.placement import numpy_only
 from .._support.precision import Tree, has_tracers
 from .._support.threads import one_thread
@@ -51,24 +52,28 @@ def unpacked(vector: Vector, like: Tree) -> Tree:
     return structure.unflatten(found)
 
 
-def _run(*vectors: Vector, function: Callable[..., Vector], size: int) -> Vector:
+def _run(
+    *vectors: Vector, function: Callable[..., Vector], size: int, is_line: bool = False
+) -> Vector:
     """`function` on each row. It is never given a number that is not finite."""
-    batch, found = np.shape(vectors[0])[:-1], []
+    batch = np.shape(vectors[0])[:-1]
+    rows = list(zip(*(np.asarray(x).reshape(math.prod(batch), -1) for x in vectors), strict=True))
+    found = np.empty((len(rows), size))
     with one_thread():
-        for row in zip(
-            *(np.asarray(x).reshape(math.prod(batch), -1) for x in vectors), strict=True
+        for place, row in by_bisection(
+            lambda x: function(*x) if np.isfinite(x).all() else np.nan, rows, is_line
         ):
-            found.append(function(*row) if np.isfinite(row).all() else np.full(size, np.nan))
-    return np.reshape(found, (*batch, size))
+            found[place] = row
+    return found.reshape(*batch, size)
 
 
-def _called_back(*vectors: Vector, function: Callable[..., Vector], size: int) -> Vector:
+def _called_back(*vectors: Vector, size: int, **options: Any) -> Vector:
     """The numbers cross as pairs of integers, since the host's thread may not have x64."""
 
     def call(*bits: Any) -> Any:
         with numpy_only():  # JAX within a callback can deadlock
             numbers = (np.array(x, order="C").view(np.float64)[..., 0] for x in bits)
-            return _run(*numbers, function=function, size=size)[..., None].view(np.uint32)
+            return _run(*numbers, size=size, **options)[..., None].view(np.uint32)
 
     like = jax.ShapeDtypeStruct((*vectors[0].shape[:-1], size, 2), np.uint32)
     bits = (jax.lax.bitcast_convert_type(x, np.uint32) for x in vectors)
@@ -110,7 +115,7 @@ def _pulled_back(cotangent: Any, *vectors: Any, **options: Any) -> list[Any]:
 _host = Primitive("jaxcav_host")
 _host.def_impl(lambda *vectors, **options: jnp.asarray(_run(*vectors, **options)))
 _host.def_abstract_eval(
-    lambda x, *_, function, size: x.update(shape=(*x.shape[:-1], size), weak_type=False)
+    lambda x, *_, size, **__: x.update(shape=(*x.shape[:-1], size), weak_type=False)
 )
 mlir.register_lowering(_host, mlir.lower_fun(_called_back, multiple_results=False), cacheable=False)
 batching.primitive_batchers[_host] = _batched
@@ -122,7 +127,7 @@ def potential(function: Callable[..., Vector], point: Vector, size: int) -> Vect
 
     `function(point, *directions)` is the derivative of that gradient along the directions.
     """
-    return _host.bind(point, function=function, size=size)
+    return _host.bind(point, function=function, size=size, is_line=True)
 
 
 def by_parameter(

@@ -17,6 +17,7 @@ from .._results.estimate import Estimate
 from .._results.solution import observables
 from .._results.verdicts import Check
 from .._support.arrays import frozen, namespace
+from .._support.lines import current_line
 from .._support.precision import has_tracers, known
 from .._support.threads import one_thread
 from .._thermal import bosons, general
@@ -30,6 +31,7 @@ from .network.network import Messages, Network, Push
 from .response import Point
 from .search.competition import Ladder, Task, climbed, ladders
 from .search.ladder import Settings, Values
+from .search.neighbours import Neighbours
 from .search.twirl import Twirl
 from .state import GraphBaths, blank_messages, edges_of, state_of
 
@@ -220,8 +222,12 @@ class Solver:
 
     def competed(self, given: Cell, cell: Cell) -> list[Ladder]:
         """The phases of `cell`, lowest first. It is the `given` one as the search needs it."""
-        found = ladders(cell, self.task)
-        return climbed(found, edges_of(self.earlier, found[0].cell, found[0].unit))
+        first, *others = found = ladders(cell, self.task)
+        # Where a state can jump, as the bosons of a graph do one by one, neighbours could mislead.
+        may_jump = others or first.search.may_jump or cell.topology.is_finite
+        if (line := current_line.get()) and not may_jump:
+            first.search.neighbours = Neighbours(line, first.unit)
+        return climbed(found, edges_of(self.earlier, first.cell, first.unit))
 
     def searched(self, given: Cell) -> tuple[Outcome, _Found]:
         frame, names = Frame.of(given), observables(self.model)

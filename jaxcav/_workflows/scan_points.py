@@ -17,6 +17,7 @@ from .._model.hamiltonian import BoseHubbard, is_uniform, link_hopping, varied
 from .._model.lattices import Graph
 from .._results.solution import Solution, observables
 from .._support.checks import inverse_temperature
+from .._support.lines import by_bisection
 from .._support.placement import devices_for, running_on
 from .._support.precision import float64
 from .filling import solved_at_density
@@ -141,7 +142,11 @@ def finished(
     tasks: dict[Any, tuple], executor: Executor | None
 ) -> Generator[tuple[Any, list[Row]]]:
     if executor is None:
-        yield from ((label, solve_points(*task)) for label, task in tasks.items())
+        labels, work = list(tasks), list(tasks.values())
+        # A search for a density needs the same number whenever it comes back to a mu.
+        is_line = not any("density" in points[0] for _, _, points, *_ in work)
+        for place, rows in by_bisection(lambda task: solve_points(*task), work, is_line):
+            yield labels[place], rows
         return
     futures = {executor.submit(solve_points, *task): label for label, task in tasks.items()}
     trouble = None

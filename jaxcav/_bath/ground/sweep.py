@@ -189,16 +189,19 @@ def rounds(
     messages: Messages,
     deflated: Int[np.ndarray, "site operator"] | None = None,
     is_rough: bool = False,
+    is_near: bool = False,
 ) -> Iterator[Progress]:
     """`deflated` labels the clusters that must have a condensate, from 1 on.
 
-    A search that `is_rough` saves nothing here, since the last digits come fastest.
+    A search that `is_rough` saves nothing here, since the last digits come fastest. A start
+    that `is_near` has the right levels already.
     """
-    messages, steps, residuals, is_steady = woken(network, messages), 0, [1.0], False
+    messages = messages if is_near else woken(network, messages)
+    steps, residuals, is_steady = 0, [1.0], False
     for count in range(_MOST_ROUNDS):
         last = residuals[-1]
         pace = _BOLD._replace(weak=min(_BOLD.weak, 100 * last))
-        if count < 2 and not _can_oscillate(network):
+        if count < 2 and not (is_near or _can_oscillate(network)):
             # Sweeps leave a fixed point that keeps the wrong level. Mixing would settle on it.
             pace = pace._replace(patience=_PATIENCE) if count else _PLAIN
         found = _round(network, messages, deflated, _STEADY if is_steady else pace, last)

@@ -1,10 +1,12 @@
 """Where each order can spread, and so which charges a search keeps on each site."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._model.topology import Topology
 from ..._thermal.cell import Cell
 from ..network.message import BROKEN, NUMBER, PARITY, Means
 from ..network.network import Moduli
@@ -29,6 +31,11 @@ def _past_walls(cell: Cell) -> Bool[np.ndarray, " link"]:
     return ~(is_sealed & (is_wall[links.source] | is_wall[links.target]))
 
 
+@functools.lru_cache(maxsize=64)
+def _joined(links: Topology, is_present: bytes) -> Any:
+    return links.clusters(np.frombuffer(is_present, bool))
+
+
 class Clusters:
     """For each charged operator, the sites that its bonds join. A bond that is zero joins none.
 
@@ -40,7 +47,6 @@ class Clusters:
         self.cell, charges = cell, cell.space.operator_charges
         self._is_coupled = cell.couplings.any(axis=1)
         is_alike = (abs(charges[:, None]) == abs(charges)).all(axis=2)
-        self._found: dict[bytes, Any] = {}
         labels, loops = zip(*map(self._joined_by, is_alike), strict=True)
         self.labels: Int[np.ndarray, "site operator"] = np.column_stack(labels)
         self.loops = np.column_stack([y[x] for x, y in zip(labels, loops, strict=True)])
@@ -51,11 +57,7 @@ class Clusters:
             self.loops = np.minimum(self.loops, most[places])
 
     def _joined_by(self, operators: Bool[np.ndarray, " operator"]) -> Any:
-        if (key := operators.tobytes()) not in self._found:
-            self._found[key] = self.cell.topology.clusters(
-                self._is_coupled[:, operators].any(axis=1)
-            )
-        return self._found[key]
+        return _joined(self.cell.topology, self._is_coupled[:, operators].any(axis=1).tobytes())
 
     def mean(self, values: Means) -> BySite:
         """Over the links that leave the sites of each cluster."""

@@ -159,7 +159,13 @@ class Ladder:
         (self.reached if rung.converged else self.failed).append(rung)
 
     def add(self, levels: int, edges: Message | None = None) -> None:
-        self.keep(self.next_rung(levels, edges))
+        neighbours, rung = self.search.neighbours, self.next_rung(levels, edges)
+        # Right beside a warm transition, the phase depends on where the fit began.
+        is_close = rung.phases.other and not self.cell.temperature.is_zero
+        if neighbours and neighbours.guesses and (is_close or not rung.converged):
+            self.search.neighbours = None
+            rung = self.next_rung(levels, edges)
+        self.keep(rung)
 
     def next_rung(self, levels: int, edges: Message | None = None) -> Rung:
         checkpoint, stage = self.task.checkpoint, f"{self.task.name}_with_{levels}"

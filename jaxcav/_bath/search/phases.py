@@ -19,6 +19,7 @@ from ..network.network import Messages, Network, Progress
 from ..response import Point, engine
 from ..warm.sweep import SEED_LEVELS
 from .clusters import BySite, Chosen, Clusters
+from .neighbours import Neighbours
 from .starts import Start, tilted_cell
 from .twirl import Hidden, Twirl
 
@@ -69,6 +70,7 @@ class Search:
     report: Callable[[int], Any] = lambda _: None
     ceiling: float = np.inf
     has_levels: bool = False
+    neighbours: Neighbours | None = None
 
     @functools.cached_property
     def clusters(self) -> Clusters:
@@ -155,15 +157,28 @@ class Search:
         network, means = self.network(levels, is_broken), self._means(is_broken)
         if not network.layout.pools:
             return Progress(network, (), means[:0], 0.0, 0, True)
-        messages = (
-            seeds.fitted_to(network, earlier, means) if earlier else self._seed(network, is_broken)
-        )
-        steps = 0
-        for found in engine(network).rounds(network, messages, deflated, is_rough):
-            self.report(found.steps - steps)
-            if (steps := found.steps) and (gives_up(found) or self._is_futile(found)):
-                break
-        return found  # pyright: ignore[reportPossiblyUnboundVariable]
+
+        def swept(messages: Messages, is_near: bool = False) -> Progress:
+            steps = 0
+            for found in engine(network).rounds(network, messages, deflated, is_rough, is_near):
+                self.report(found.steps - steps)
+                if (steps := found.steps) and (gives_up(found) or self._is_futile(found)):
+                    break
+            return found  # pyright: ignore[reportPossiblyUnboundVariable]
+
+        label = earlier is None, deflated is None
+        found = self.neighbours and self.neighbours.guess(label, network)
+        if found and found.converged:
+            found = swept(found.messages, is_near=True)
+        if not (found and (found.converged or gives_up(found))):
+            found = swept(
+                seeds.fitted_to(network, earlier, means)
+                if earlier
+                else self._seed(network, is_broken)
+            )
+        if self.neighbours:
+            self.neighbours.keep(label, found)
+        return found
 
     def _is_futile(self, found: Progress) -> bool:
         if found.steps < _LONG or np.isinf(self.ceiling) or not np.isfinite(found.residual):

@@ -115,12 +115,17 @@ def stepped(
 
 
 def rounds(
-    network: Network, messages: Messages, deflated: Any = None, is_rough: bool = False
+    network: Network,
+    messages: Messages,
+    deflated: Any = None,
+    is_rough: bool = False,
+    is_near: bool = False,
 ) -> Iterator[Progress]:
     """Levels are added one at a time, until the messages have those of the layout.
 
     Newton's method nears a condensate from above, so nothing needs to be `deflated`. A search
     that `is_rough` ends as if it had two levels less, which serves values but not a stability.
+    From a start that `is_near`, the first steps are left out.
     """
     levels, count = network.layout.levels, 0
     fineness = _FINER ** max(levels[EDGE] - SEED_LEVELS, 0)
@@ -137,8 +142,8 @@ def rounds(
         messages, count = widened(network, messages), count + 1
 
     tolerance = _TOLERANCE * min(fineness / _FINER ** (2 * is_rough), 1.0)
-    tolerance, moved = tolerance + np.sqrt(network.rounding), np.inf
-    for step in range(_MOST_STEPS):
+    tolerance, moved = tolerance + np.sqrt(network.rounding), 0.0
+    for step in range((_FEWEST_STEPS - 1) * is_near, _MOST_STEPS):
         damping = _DAMPING * max(_FINER**step, 0.1 * fineness) * 1.5 ** max(step - _PATIENCE, 0)
         before = moved
         messages, means, moved = stepped(network, messages, damping, _FINER ** (step + 1))
