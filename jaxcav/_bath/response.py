@@ -218,7 +218,8 @@ class Point:
             return np.zeros(2)
         factors, vectors = extreme_modes(sweep, first, len(shift), precision, leeway, mask is kept)
         for side in np.flatnonzero(abs(factors) > abs(factors).max() / 2):
-            if not self.network.layout.cold:
+            is_decided = leeway and abs(abs(factors[side]) - 1) > 2 * _NEAR
+            if not (self.network.layout.cold or is_decided):
                 change = linear.change(vectors[side])
                 changes = [change, *linear.step(change)[1:]]
                 found = Point(self.network.keeping(moduli), self.messages)._quotient(changes)

@@ -56,7 +56,7 @@ class Linear:
         cell = self.network.cell
         push = Push(0 * cell.hamiltonians, 0 * cell.couplings, np.zeros(()))
         pending = [0 * slopes[EDGE], *map(np.copy, slopes[1:])]
-        for stage in reversed(self.stages):
+        for stage in reversed(self.stages if slopes[EDGE].any() else self.stages[:-1]):
             found = self.network.layout.each(
                 lambda x: x.backward([slopes[EDGE], *pending[1:]]), stage
             )

@@ -16,23 +16,29 @@ from ..._support.placement import on_named_device
 from ..network.message import Matrices, Square, joined, partners, transposed
 
 States = Float[Any, "branch own other occupied"]
-# The least weight of a state that counts, and the size from which sectors are solved apart.
-_OCCUPIED, _WORTH_SPLITTING = 1e-10, 60
+# The least weight of a state that counts, and the entries from which sectors are solved apart.
+_OCCUPIED, _WORTH_SPLITTING = 1e-10, 3600
 # The matrix elements that are held at once, which should fit in the processor's cache.
 _STRIP = 2**17
 
 
 def _by_sector(H: Square, sectors: Int[np.ndarray, "branch state"]) -> tuple[Any, Any]:
-    levels, vectors = np.empty(H.shape[:2]), np.zeros(H.shape)
-    for row, labels in enumerate(sectors):
-        order = np.argsort(labels, kind="stable")
-        ends = [0, *(np.flatnonzero(np.diff(labels[order])) + 1), len(order)]
-        sorted_H, states = H[row][order][:, order], np.zeros(H.shape[1:])
-        for block in map(slice, ends, ends[1:]):
-            levels[row, block], states[block, block] = np.linalg.eigh(sorted_H[block, block])
-        rising = np.argsort(levels[row])
-        levels[row], vectors[row, order] = levels[row, rising], states[:, rising]
-    return levels, vectors
+    """Sectors of one size are solved together, whichever matrices they belong to."""
+    (count, size), order = sectors.shape, np.argsort(sectors, axis=1, kind="stable")
+    is_first = np.diff(np.take_along_axis(sectors, order, 1), prepend=sectors.min() - 1) != 0
+    firsts, levels, blocks = np.flatnonzero(is_first), np.empty(count * size), []
+    sizes = np.diff(firsts, append=count * size)
+    for n in np.unique(sizes):
+        places = firsts[sizes == n, None] + np.arange(n)
+        states = order.ravel()[places]
+        starts = ((places // size * size + states) * size)[..., None]
+        levels[places], found = np.linalg.eigh(H.ravel()[starts + states[:, None]])
+        blocks.append((places, starts, found))
+    levels, vectors = levels.reshape(count, size), np.zeros(H.size)
+    columns = levels.argsort(axis=1).argsort(axis=1).ravel()
+    for places, starts, found in blocks:
+        vectors[starts + columns[places][:, None]] = found
+    return np.sort(levels), vectors.reshape(H.shape)
 
 
 @functools.cache
@@ -84,9 +90,7 @@ class Pair:
         H = joined(self.first, self.second)
         if sectors is None:
             levels, self.vectors, self.signs = _by_exchange(H)
-        elif (
-            namespace(H) is np and H.shape[-1] > _WORTH_SPLITTING and np.ptp(sectors, axis=1).any()
-        ):
+        elif namespace(H) is np and H.size > _WORTH_SPLITTING and np.ptp(sectors, axis=1).any():
             levels, self.vectors = _by_sector(H, sectors)
         else:
             levels, self.vectors = eigh(H)

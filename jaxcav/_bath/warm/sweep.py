@@ -96,18 +96,19 @@ def stepped(
     if holds_edges:
         return new, around[EDGE].mean, 0.0
 
-    linear = Linear(network, messages, stages)
-    total, _ = summed_series(
-        lambda x: linear.coordinates(linear.step(linear.change(x))[EDGE]) / (1 + lag),
-        linear.coordinates(new[EDGE].matrices - messages[EDGE].matrices),
-        _PRECISION,
-        _MOST_LINEAR_SWEEPS,
-    )
-    total = linear.change(total)
-    for (matrices, _), leap, setting in zip(
-        new, linear.step(total / (1 + lag)), around, strict=True
-    ):
+    linear, tried = Linear(network, messages, stages), []
+
+    def sweep(x: Any) -> Any:
+        tried.append((x, linear.step(linear.change(x) / (1 + lag))))
+        return linear.coordinates(tried[-1][1][EDGE])
+
+    source = linear.coordinates(new[EDGE].matrices - messages[EDGE].matrices)
+    total, _ = summed_series(sweep, source, _PRECISION, _MOST_LINEAR_SWEEPS)
+    for pool, ((matrices, _), setting) in enumerate(zip(new, around, strict=True)):
+        # What was tried is an orthonormal basis for the total, whose image needs no further sweep.
+        leap = sum(((x @ total) * y[pool] for x, y in tried), 0 * matrices)
         matrices += leap * cut_down(leap, natural_sizes(matrices, setting.width()), _LONGEST_STEP)
+    total = linear.change(total)
     moves = (
         y.distance(centred(total[x.places], None, x.setting.field)) for x, y in curvatures.items()
     )
