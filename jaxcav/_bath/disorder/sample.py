@@ -186,7 +186,9 @@ class Sample(NamedTuple):
         for new, old in zip(moved.ladders, self.ladders, strict=True):
             matrices, charges = old.rung.point.messages[EDGE]
             matrices = np.hstack([matrices[:, :1] * old.unit / new.unit, matrices[:, 1:]])
-            new.add(old.rung.levels, Message(matrices, 0 * charges))
+            # At T = 0 a graph would keep its number of bosons, unless it starts with a condensate.
+            beside = old.rung if np.isfinite(beta) and old.reached else None
+            new.keep(new.next_rung(old.rung.levels, Message(matrices, 0 * charges), beside))
         after, before = (np.array([x["density"].mean() for x in y.values]) for y in (moved, self))
         return mean((after - before) / shifts), moved
 

@@ -167,7 +167,10 @@ class Ladder:
             rung = self.next_rung(levels, edges)
         self.keep(rung)
 
-    def next_rung(self, levels: int, edges: Message | None = None) -> Rung:
+    def next_rung(
+        self, levels: int, edges: Message | None = None, beside: Rung | None = None
+    ) -> Rung:
+        """A rung `beside` it, of nearly the same cell, is followed in its phase."""
         checkpoint, stage = self.task.checkpoint, f"{self.task.name}_with_{levels}"
         self.search = self.search.at(levels)
         if record := checkpoint.restore(stage) if checkpoint else None:
@@ -175,6 +178,7 @@ class Ladder:
         else:
             # A rung that only just failed is still a better start than none.
             below = self.reached or [x for x in self.failed if x.residual <= _ASTRAY]
+            below = [beside] if beside else below
             phases = self.search.solved(levels, below[-1].phases if below else None, edges)
             if checkpoint:
                 checkpoint.keep(stage, _stored(phases))
