@@ -9,6 +9,7 @@ import argparse
 import itertools
 import json
 import logging
+import time
 import warnings
 from pathlib import Path
 
@@ -172,16 +173,25 @@ def scaling() -> None:
 
 
 def disorder() -> None:
-    """At c = 3, with mu uniform from 0.2 to 1."""
-    table_head("J", "βJ", "method", *COMPARED, "converged", "seconds")
-    for J, beta_J in (0.15, 1.0), (0.02, 0.3):
-        model = jc.BoseHubbard(
-            jc.Bethe(3), J=J, mu=jc.Disorder.uniform(0.2, 1.0), n_max=5 if J > 0.1 else 3
+    """With mu uniform in a box. The cost is the error² of each, times the processor time."""
+    table_head("c", "J", "β", "method", *COMPARED, "converged", "processor seconds")
+    for c, J, beta, box, n_max in (
+        (4, 0.08, 20.0, (0.2, 0.8), 4),
+        (3, 0.15, 1 / 0.15, (0.2, 1.0), 5),
+        (3, 0.02, 15.0, (0.2, 1.0), 3),
+    ):
+        model, costs = (
+            jc.BoseHubbard(jc.Bethe(c), J=J, mu=jc.Disorder.uniform(*box), n_max=n_max),
+            [],
         )
         for method in jc.Bath(), jc.Population():
-            found, seconds = timed(jc.solve, model, method, beta=beta_J / J, key=jax.random.key(0))
-            cells = (getattr(found, name) for name in COMPARED)
-            table_row(J, beta_J, type(method).__name__, *cells, found.converged, seconds)
+            start = time.process_time()
+            found = jc.solve(model, method, beta=beta, key=jax.random.key(0))
+            seconds, cells = time.process_time() - start, [getattr(found, x) for x in COMPARED]
+            table_row(c, J, beta, type(method).__name__, *cells, found.converged, seconds)
+            costs.append(seconds * np.array([x.error for x in cells]) ** 2)
+        ratios = (y / x if x else "" for x, y in zip(*costs, strict=True))
+        table_row("", "", "", "cost of Population over Bath's", *ratios, "", "")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..._model.disorder import Disorder, quantile
 from ..._model.hamiltonian import BoseHubbard, varied
@@ -58,6 +59,19 @@ def _percolates(model: BoseHubbard) -> bool:
     J = model.J
     is_diluted = isinstance(J, Disorder) and J.law == "discrete"
     return not is_diluted or (model.lattice.c - 1) * J.weights[J.values > 0].sum() > J.weights.sum()
+
+
+def _edges_like(solved: Ladder, phase: Ladder) -> Message | None:
+    """A start for `phase`: each link takes the message of the one that is most like it."""
+    if not (solved.reached and len(phase.cell.topology)) or phase.cell.temperature.is_zero:
+        return None
+    old, new = (
+        x.unit * np.hstack([x.cell.energies[x.cell.topology.source], x.cell.couplings[:, 0]])
+        for x in (solved, phase)
+    )
+    matrices, charges = solved.rung.point.messages[EDGE].at(KDTree(old).query(new)[1])
+    matrices[:, 0] *= solved.unit / phase.unit
+    return Message(matrices, 0 * charges)
 
 
 class Sample(NamedTuple):
@@ -150,8 +164,9 @@ class Sample(NamedTuple):
         slack = {"density": bool(first.cell.temperature.is_zero) / first.cell.topology.n_sites}
         for levels in settings.sizes(first.cell, lambda _: True):
             if not first.rungs:
-                for phase in self.ladders:
-                    phase.add(levels)
+                first.add(levels)
+                for phase in others:
+                    phase.add(levels, _edges_like(first, phase))
                 roughness = 0.0 if first.rung.point.network.layout.is_exact else np.inf
                 moves = {
                     k: np.full(np.shape(x), roughness)[()]
