@@ -4,10 +4,12 @@ import jax
 import numpy as np
 import pytest
 from oracles import assert_within_errors, trapped_fermions
+from scipy.special import logsumexp, softmax
 
 import jaxcav as jc
 from jaxcav._bath.disorder import graphs, stability
 from jaxcav._method import Request, Symmetric
+from jaxcav._model.disorder import quantile
 from jaxcav._results.estimate import exact
 from jaxcav._workflows import transitions
 
@@ -103,3 +105,29 @@ def test_the_error_covers_the_rounding_of_a_discrete_law(share):
         found = jc.solve(model, jc.Bath(levels=2, sites=4), beta=np.inf, key=key)
         assert_within_errors(found.density, 1 + share, largest_error=0.06)
         assert_within_errors(found.energy, -0.5 - 1.5 * share, largest_error=0.1)
+
+
+def test_the_errors_of_sampling_are_small_and_cover_the_atomic_limit():
+    model, beta, n = jc.BoseHubbard(jc.Bethe(1), J=1e-6, mu=BOX, n_max=4), 5.0, np.arange(5)
+    mu = quantile(BOX, (np.arange(4000) + 0.5) / 4000)
+    energies = n * (n - 1) / 2 - np.outer(mu, n)
+    for key in jax.random.split(KEY, 3):
+        found = jc.solve(model, jc.Bath(levels=2), beta=beta, key=key)
+        free_energy = -logsumexp(-beta * energies, axis=1).mean() / beta
+        assert_within_errors(found.free_energy, free_energy, largest_error=1e-4)
+        density = np.mean(softmax(-beta * energies, axis=1) @ n)
+        assert_within_errors(found.density, density, largest_error=2e-4)
+
+
+@pytest.mark.slow
+def test_the_warm_errors_include_the_truncation():
+    """Without any width there is no noise of sampling to hide it."""
+
+    def solve(mu, method):
+        model = jc.BoseHubbard(jc.Bethe(3), J=0.13, mu=mu, n_max=4)
+        return jc.solve(model, method, beta=12.0, key=KEY)
+
+    found, clean = solve(jc.Disorder([0.5]), jc.Bath(sites=12)), solve(0.5, jc.Bath(7))
+    for name in "free_energy", "energy", "density", "order_parameter":
+        own = getattr(found, name)
+        assert abs(own.value - getattr(clean, name).value) < 2 * own.error < 2e-2

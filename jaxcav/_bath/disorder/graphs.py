@@ -39,16 +39,23 @@ def on_graph(model: BoseHubbard, edges: Any, mu: Any, J: Any) -> BoseHubbard:
 def drawn(model: BoseHubbard, sites: int, seed: Int[np.ndarray, " word"]) -> list[BoseHubbard]:
     rng = np.random.default_rng([*seed.tolist(), sites])
 
-    def sample(law: Any, count: int) -> Float[np.ndarray, "graph draw"]:
-        """Each share is cut again, and its parts are dealt out to the graphs."""
-        parts = rng.permuted(np.tile(np.arange(GRAPHS), (count, 1)), axis=1).T + rng.random(
-            (GRAPHS, count)
-        )
-        return quantile(law, rng.permuted((np.arange(count) + parts / GRAPHS) / count, axis=1))
+    def sample(law: Any, count: int, sides: int) -> Float[np.ndarray, "graph draw"]:
+        """Each share is cut again, and its parts are dealt out to the graphs.
+
+        A draw that is high in its share has a low one beside it, and another in the opposite tail.
+        Otherwise the scatter between the graphs would overstate the error tenfold.
+        """
+        parts = rng.permuted(np.tile(np.arange(GRAPHS), (count, 1)), axis=1).T
+        places, half = (parts + rng.random((GRAPHS, count))) / GRAPHS, count // 2
+        places[:, 1::2] = 1 - places[:, :-1:2]
+        places[:, ::-1][:, :half] = 1 - places[:, :half]
+        # Both sublattices get the whole law, or a high site would have low neighbours too often.
+        order = np.argsort((np.arange(count) + 1) // 2 % sides + rng.random((GRAPHS, count)))
+        return quantile(law, (order + np.take_along_axis(places, order, 1)) / count)
 
     graphs = [regular_edges(model.lattice.c, sites, rng) for _ in range(GRAPHS)]
     draws = zip(
-        graphs, sample(model.mu, sites), sample(model.J, len(graphs[0])).clip(0), strict=True
+        graphs, sample(model.mu, sites, 2), sample(model.J, len(graphs[0]), 1).clip(0), strict=True
     )
     return [on_graph(model, *x) for x in draws]
 

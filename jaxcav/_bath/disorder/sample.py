@@ -88,7 +88,7 @@ class Sample(NamedTuple):
         if not _percolates(model):
             observe = task.observe
             task = task._replace(observe=lambda cell, slopes, _: observe(cell, slopes, np.False_))
-        tasks = (task._replace(name=f"{task.name}_{k}") for k in range(GRAPHS))
+        tasks = (task._replace(name=f"{task.name}_on_graph_{k}") for k in range(GRAPHS))
         return Sample(
             model,
             models,
