@@ -31,7 +31,8 @@ from .widening import widened
 
 SEED_LEVELS = 1
 # The residual that is no failure, where nearly degenerate states keep the fixed point out of reach.
-_ACCEPTED = 1e-5
+# And that at which a rough search ends, if it is slow.
+_ACCEPTED, _ENOUGH = 1e-5, 1e-4
 _MOST_ROUNDS, _PATIENCE, _LONGEST_STEP = 16, 4, 0.2
 
 
@@ -193,8 +194,8 @@ def rounds(
 ) -> Iterator[Progress]:
     """`deflated` labels the clusters that must have a condensate, from 1 on.
 
-    A search that `is_rough` saves nothing here, since the last digits come fastest. A start
-    that `is_near` has the right levels already.
+    A search that `is_rough` spends no further round on the last digits. A start that `is_near` has
+    the right levels already.
     """
     messages = messages if is_near else woken(network, messages)
     steps, residuals, is_steady = 0, [1.0], False
@@ -216,9 +217,11 @@ def rounds(
         is_stuck = count > 3 and not min(residuals[-3:]) < min(residuals[:-3]) / 2
         is_done = residual <= _aim(network) or count + 1 == _MOST_ROUNDS or np.isnan(residual)
         is_done = is_done or (is_stuck and not _ACCEPTED < residual < _BOLD.weak)
+        is_done = is_done or (is_rough and count > 0 and residual <= _ENOUGH)
         if is_done and _can_oscillate(network):  # a bath of both halves of a checkerboard is none
             gap = _inconsistency(network, messages)
             residual = max(gap, residual) if gap > _ACCEPTED else residual
-        yield Progress(network, messages, means, residual, steps, is_done and residual <= _ACCEPTED)
+        is_settled = is_done and residual <= (_ENOUGH if is_rough else _ACCEPTED)
+        yield Progress(network, messages, means, residual, steps, is_settled)
         if is_done:
             return

@@ -173,6 +173,8 @@ class Ladder:
         """A rung `beside` it, of nearly the same cell, is followed in its phase."""
         checkpoint, stage = self.task.checkpoint, f"{self.task.name}_with_{levels}"
         self.search = self.search.at(levels)
+        if self.cell.temperature.is_zero:
+            self.search.is_rough = self.cell.topology.is_finite and self._needs_two_more()
         if record := checkpoint.restore(stage) if checkpoint else None:
             phases = _restored(self.cell, record)
         else:
@@ -244,6 +246,15 @@ class Ladder:
         """On a graph, the density's is the mean over the sites."""
         found = self.truncation()
         return max(float(np.mean(found[name])) / unit for name, unit in self.units.items())
+
+    def _needs_two_more(self) -> bool:
+        """Whether the truncation would miss its aim even if the next rung changed nothing."""
+        rungs = self.reached[-2:] + self.reached[-1:]
+        aim = max(self.task.settings.tolerance or 0.0, ladder.AIM)
+        return bool(rungs) and any(
+            np.mean(ladder.truncation([x.values[name] for x in rungs])) > aim * unit
+            for name, unit in self.units.items()
+        )
 
     def _doubt(self) -> float:
         if len(self.reached) > 1:
@@ -318,7 +329,8 @@ def ladders(cell: Cell, task: Task, needs_uniform: bool = False) -> list[Ladder]
     unit = float(cell.energy_unit())
     found = starts(cell.in_units_of(unit), True, needs_uniform)
     may_jump = task.may_jump or (cell.space.is_general and not is_convex(cell))
-    searches = (Search(x, may_jump, not task.settings.tolerance, task.report) for x in found)
+    is_rough = not (task.settings.tolerance or cell.temperature.is_zero)
+    searches = (Search(x, may_jump, is_rough, task.report) for x in found)
     return [Ladder(x, task._replace(name=f"{task.name}_{k}"), unit) for k, x in enumerate(searches)]
 
 

@@ -59,7 +59,8 @@ class Search:
 
     Attributes:
         may_jump: A condensate can set in at first order, where mean field has no sign of that.
-        is_rough: Once the phase is clear, further rungs need only gauge the truncation.
+        is_rough: Once the phase is clear, further rungs need only gauge the truncation. At T = 0
+            that holds for one that will not be the last.
         ceiling: The F per site of the best phase, above which a long search is not worth ending.
         has_levels: Enough of them to judge the orders that its start lacks.
     """
@@ -257,7 +258,7 @@ class Search:
         if below and not below.other:
             faint = self._faint(below.best) & below.is_broken
             start, can_order = self._topped_up(below.best, faint), self.clusters.loops.max() > 1
-            is_rough = self.is_rough and bool(can_order) and not faint.any()
+            is_rough = self.is_rough and (cold or bool(can_order)) and not faint.any()
             found = self.settled(
                 levels, below.is_broken, start, self._labels(faint), is_rough=is_rough
             )
