@@ -168,19 +168,39 @@ def graphs(commit: str | None) -> None:
             table_row(*case, seconds, memory, order, *cells)
 
 
+def processor_time(function: Callable[..., Any], *args: Any, **kwargs: Any) -> float:
+    start = time.process_time()
+    jax.block_until_ready(function(*args, **kwargs))
+    return time.process_time() - start
+
+
+def batch(levels: int | None, beta: float, repeats: int) -> np.ndarray:
+    """For each repeat: single calls, a scan and a `vmap`. The first has imports and compilation."""
+    model, mu = jc.BoseHubbard(jc.Bethe(4), J=0.04, mu=0.0, n_max=4), np.linspace(0, 1, 200)
+    method = jc.Bath(levels)
+
+    def density(mu: Any) -> Any:
+        return jc.solve(dataclasses.replace(model, mu=mu), method, beta=beta).density.value
+
+    ways = (
+        lambda: list(map(density, mu)),
+        lambda: jc.scan(model, method, mu=mu, beta=beta),
+        lambda: jax.vmap(density)(mu),
+    )
+    return np.array([list(map(processor_time, ways)) for _ in range(repeats)])
+
+
 def batches() -> None:
     jax.config.update("jax_enable_x64", True)
     table_head("200 points", "single calls (s)", "a scan over that", "a `vmap` over that")
-    model, mu = jc.BoseHubbard(jc.Bethe(4), J=0.04, mu=0.0, n_max=4), np.linspace(0, 1, 200)
-
-    def density(mu: Any) -> Any:
-        return jc.solve(dataclasses.replace(model, mu=mu), jc.Bath(3), beta=np.inf).density.value
-
-    single = timed(lambda: list(map(density, mu)))[1]
-    scanned = timed(jc.scan, model, jc.Bath(3), mu=mu, beta=np.inf)[1]
-    table_row(
-        "`Bath(3)`, T = 0", single, scanned / single, timed(jax.vmap(density), mu)[1] / single
-    )
+    cold = batch(3, np.inf, 6)
+    for name, times in {
+        "`Bath(3)`, T = 0, the first time": cold[:1],
+        "`Bath(3)`, T = 0": cold[1:],
+        "`Bath(3)`, β = 20": batch(3, 20.0, 1),
+        "`Bath()`, T = 0": batch(None, np.inf, 1),
+    }.items():
+        table_row(name, np.median(times[:, 0]), *np.median(times[:, 1:] / times[:, :1], axis=0))
 
 
 def main() -> None:
