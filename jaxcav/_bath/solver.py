@@ -223,9 +223,9 @@ class Solver:
     def competed(self, given: Cell, cell: Cell) -> list[Ladder]:
         """The phases of `cell`, lowest first. It is the `given` one as the search needs it."""
         first, *others = found = ladders(cell, self.task)
-        # Where a state can jump, as the bosons of a graph do one by one, neighbours could mislead.
+        # Neighbours could mislead where a state can jump, as that of a graph or a chain does too.
         may_jump = others or first.search.may_jump or cell.topology.is_finite
-        if (line := current_line.get()) and not may_jump:
+        if (line := current_line.get()) and not may_jump and first.search.clusters.loops.max() > 1:
             first.search.neighbours = Neighbours(line, first.unit)
         return climbed(found, edges_of(self.earlier, first.cell, first.unit))
 

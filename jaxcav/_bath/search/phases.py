@@ -177,8 +177,9 @@ class Search:
                 if earlier
                 else self._seed(network, is_broken)
             )
-        if self.neighbours:
-            self.neighbours.keep(label, found)
+        if self.neighbours:  # between two that give up, a search need not even begin
+            is_wanted = found.converged and not gives_up(found)
+            self.neighbours.keep(label, found._replace(converged=bool(is_wanted)))
         return found
 
     def _is_futile(self, found: Progress) -> bool:
