@@ -309,7 +309,10 @@ class Ladder:
         # Two that stay level are images of each other, and neither is wrong.
         noise = _LEVEL if self.cell.temperature.is_zero else _WARM_LEVEL
         sizes = abs(gaps) / (noise * self.units["energy"])
-        if is_dropped or not len(gaps) or (sizes[-1] < 1 and sizes.max() < 10):
+        # So are two that end level with their densities exchanged, however they began.
+        own, other = (np.sort(np.ravel(x.rung.values["density"])) for x in (self, best))
+        is_exchanged = self._differs_from(best, False) and abs(own - other).max() < ladder.AIM
+        if is_dropped or not len(gaps) or (sizes[-1] < 1 and (sizes.max() < 10 or is_exchanged)):
             return False
         doubt = ladder.truncation(gaps) if len(gaps) > 1 else self._doubt() + best._doubt()
         # Two opposite condensates in one bath close in from above, and differ only by ⟨a⟩ = 0.
