@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..._model.disorder import Disorder, quantile
 from ..._model.hamiltonian import BoseHubbard, varied
@@ -60,6 +61,19 @@ def _percolates(model: BoseHubbard) -> bool:
     return not is_diluted or (model.lattice.c - 1) * J.weights[J.values > 0].sum() > J.weights.sum()
 
 
+def _edges_like(solved: Ladder, phase: Ladder) -> Message | None:
+    """A start for `phase`: each link takes the message of the one that is most like it."""
+    if not (solved.reached and len(phase.cell.topology)) or phase.cell.temperature.is_zero:
+        return None
+    old, new = (
+        x.unit * np.hstack([x.cell.energies[x.cell.topology.source], x.cell.couplings[:, 0]])
+        for x in (solved, phase)
+    )
+    matrices, charges = solved.rung.point.messages[EDGE].at(KDTree(old).query(new)[1])
+    matrices[:, 0] *= solved.unit / phase.unit
+    return Message(matrices, 0 * charges)
+
+
 class Sample(NamedTuple):
     """`models` are the graphs that were drawn from `model`. The `truncation` counts as an error."""
 
@@ -74,7 +88,7 @@ class Sample(NamedTuple):
         if not _percolates(model):
             observe = task.observe
             task = task._replace(observe=lambda cell, slopes, _: observe(cell, slopes, np.False_))
-        tasks = (task._replace(name=f"{task.name}_{k}") for k in range(GRAPHS))
+        tasks = (task._replace(name=f"{task.name}_on_graph_{k}") for k in range(GRAPHS))
         return Sample(
             model,
             models,
@@ -150,8 +164,9 @@ class Sample(NamedTuple):
         slack = {"density": bool(first.cell.temperature.is_zero) / first.cell.topology.n_sites}
         for levels in settings.sizes(first.cell, lambda _: True):
             if not first.rungs:
-                for phase in self.ladders:
-                    phase.add(levels)
+                first.add(levels)
+                for phase in others:
+                    phase.add(levels, _edges_like(first, phase))
                 roughness = 0.0 if first.rung.point.network.layout.is_exact else np.inf
                 moves = {
                     k: np.full(np.shape(x), roughness)[()]
@@ -186,7 +201,9 @@ class Sample(NamedTuple):
         for new, old in zip(moved.ladders, self.ladders, strict=True):
             matrices, charges = old.rung.point.messages[EDGE]
             matrices = np.hstack([matrices[:, :1] * old.unit / new.unit, matrices[:, 1:]])
-            new.add(old.rung.levels, Message(matrices, 0 * charges))
+            # At T = 0 a graph would keep its number of bosons, unless it starts with a condensate.
+            beside = old.rung if np.isfinite(beta) and old.reached else None
+            new.keep(new.next_rung(old.rung.levels, Message(matrices, 0 * charges), beside))
         after, before = (np.array([x["density"].mean() for x in y.values]) for y in (moved, self))
         return mean((after - before) / shifts), moved
 

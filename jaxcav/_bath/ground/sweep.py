@@ -31,7 +31,8 @@ from .widening import widened
 
 SEED_LEVELS = 1
 # The residual that is no failure, where nearly degenerate states keep the fixed point out of reach.
-_ACCEPTED = 1e-5
+# And that at which a rough search ends, if it is slow.
+_ACCEPTED, _ENOUGH = 1e-5, 1e-4
 _MOST_ROUNDS, _PATIENCE, _LONGEST_STEP = 16, 4, 0.2
 
 
@@ -189,16 +190,19 @@ def rounds(
     messages: Messages,
     deflated: Int[np.ndarray, "site operator"] | None = None,
     is_rough: bool = False,
+    is_near: bool = False,
 ) -> Iterator[Progress]:
     """`deflated` labels the clusters that must have a condensate, from 1 on.
 
-    A search that `is_rough` saves nothing here, since the last digits come fastest.
+    A search that `is_rough` spends no further round on the last digits. A start that `is_near` has
+    the right levels already.
     """
-    messages, steps, residuals, is_steady = woken(network, messages), 0, [1.0], False
+    messages = messages if is_near else woken(network, messages)
+    steps, residuals, is_steady = 0, [1.0], False
     for count in range(_MOST_ROUNDS):
         last = residuals[-1]
         pace = _BOLD._replace(weak=min(_BOLD.weak, 100 * last))
-        if count < 2 and not _can_oscillate(network):
+        if count < 2 and not (is_near or _can_oscillate(network)):
             # Sweeps leave a fixed point that keeps the wrong level. Mixing would settle on it.
             pace = pace._replace(patience=_PATIENCE) if count else _PLAIN
         found = _round(network, messages, deflated, _STEADY if is_steady else pace, last)
@@ -213,9 +217,11 @@ def rounds(
         is_stuck = count > 3 and not min(residuals[-3:]) < min(residuals[:-3]) / 2
         is_done = residual <= _aim(network) or count + 1 == _MOST_ROUNDS or np.isnan(residual)
         is_done = is_done or (is_stuck and not _ACCEPTED < residual < _BOLD.weak)
+        is_done = is_done or (is_rough and count > 0 and residual <= _ENOUGH)
         if is_done and _can_oscillate(network):  # a bath of both halves of a checkerboard is none
             gap = _inconsistency(network, messages)
             residual = max(gap, residual) if gap > _ACCEPTED else residual
-        yield Progress(network, messages, means, residual, steps, is_done and residual <= _ACCEPTED)
+        is_settled = is_done and residual <= (_ENOUGH if is_rough else _ACCEPTED)
+        yield Progress(network, messages, means, residual, steps, is_settled)
         if is_done:
             return

@@ -159,16 +159,28 @@ class Ladder:
         (self.reached if rung.converged else self.failed).append(rung)
 
     def add(self, levels: int, edges: Message | None = None) -> None:
-        self.keep(self.next_rung(levels, edges))
+        neighbours, rung = self.search.neighbours, self.next_rung(levels, edges)
+        # Right beside a warm transition, the phase depends on where the fit began.
+        is_close = rung.phases.other and not self.cell.temperature.is_zero
+        if neighbours and neighbours.guesses and (is_close or not rung.converged):
+            self.search.neighbours = None
+            rung = self.next_rung(levels, edges)
+        self.keep(rung)
 
-    def next_rung(self, levels: int, edges: Message | None = None) -> Rung:
+    def next_rung(
+        self, levels: int, edges: Message | None = None, beside: Rung | None = None
+    ) -> Rung:
+        """A rung `beside` it, of nearly the same cell, is followed in its phase."""
         checkpoint, stage = self.task.checkpoint, f"{self.task.name}_with_{levels}"
         self.search = self.search.at(levels)
+        if self.cell.temperature.is_zero:
+            self.search.is_rough = self.cell.topology.is_finite and self._needs_two_more()
         if record := checkpoint.restore(stage) if checkpoint else None:
             phases = _restored(self.cell, record)
         else:
             # A rung that only just failed is still a better start than none.
             below = self.reached or [x for x in self.failed if x.residual <= _ASTRAY]
+            below = [beside] if beside else below
             phases = self.search.solved(levels, below[-1].phases if below else None, edges)
             if checkpoint:
                 checkpoint.keep(stage, _stored(phases))
@@ -235,6 +247,15 @@ class Ladder:
         found = self.truncation()
         return max(float(np.mean(found[name])) / unit for name, unit in self.units.items())
 
+    def _needs_two_more(self) -> bool:
+        """Whether the truncation would miss its aim even if the next rung changed nothing."""
+        rungs = self.reached[-2:] + self.reached[-1:]
+        aim = max(self.task.settings.tolerance or 0.0, ladder.AIM)
+        return bool(rungs) and any(
+            np.mean(ladder.truncation([x.values[name] for x in rungs])) > aim * unit
+            for name, unit in self.units.items()
+        )
+
     def _doubt(self) -> float:
         if len(self.reached) > 1:
             return _HOPELESS * float(
@@ -288,7 +309,10 @@ class Ladder:
         # Two that stay level are images of each other, and neither is wrong.
         noise = _LEVEL if self.cell.temperature.is_zero else _WARM_LEVEL
         sizes = abs(gaps) / (noise * self.units["energy"])
-        if is_dropped or not len(gaps) or (sizes[-1] < 1 and sizes.max() < 10):
+        # So are two that end level with their densities exchanged, however they began.
+        own, other = (np.sort(np.ravel(x.rung.values["density"])) for x in (self, best))
+        is_exchanged = self._differs_from(best, False) and abs(own - other).max() < ladder.AIM
+        if is_dropped or not len(gaps) or (sizes[-1] < 1 and (sizes.max() < 10 or is_exchanged)):
             return False
         doubt = ladder.truncation(gaps) if len(gaps) > 1 else self._doubt() + best._doubt()
         # Two opposite condensates in one bath close in from above, and differ only by ⟨a⟩ = 0.
@@ -308,7 +332,8 @@ def ladders(cell: Cell, task: Task, needs_uniform: bool = False) -> list[Ladder]
     unit = float(cell.energy_unit())
     found = starts(cell.in_units_of(unit), True, needs_uniform)
     may_jump = task.may_jump or (cell.space.is_general and not is_convex(cell))
-    searches = (Search(x, may_jump, not task.settings.tolerance, task.report) for x in found)
+    is_rough = not (task.settings.tolerance or cell.temperature.is_zero)
+    searches = (Search(x, may_jump, is_rough, task.report) for x in found)
     return [Ladder(x, task._replace(name=f"{task.name}_{k}"), unit) for k, x in enumerate(searches)]
 
 

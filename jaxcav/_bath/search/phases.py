@@ -19,6 +19,7 @@ from ..network.network import Messages, Network, Progress
 from ..response import Point, engine
 from ..warm.sweep import SEED_LEVELS
 from .clusters import BySite, Chosen, Clusters
+from .neighbours import Neighbours
 from .starts import Start, tilted_cell
 from .twirl import Hidden, Twirl
 
@@ -58,7 +59,8 @@ class Search:
 
     Attributes:
         may_jump: A condensate can set in at first order, where mean field has no sign of that.
-        is_rough: Once the phase is clear, further rungs need only gauge the truncation.
+        is_rough: Once the phase is clear, further rungs need only gauge the truncation. At T = 0
+            that holds for one that will not be the last.
         ceiling: The F per site of the best phase, above which a long search is not worth ending.
         has_levels: Enough of them to judge the orders that its start lacks.
     """
@@ -69,6 +71,7 @@ class Search:
     report: Callable[[int], Any] = lambda _: None
     ceiling: float = np.inf
     has_levels: bool = False
+    neighbours: Neighbours | None = None
 
     @functools.cached_property
     def clusters(self) -> Clusters:
@@ -155,15 +158,29 @@ class Search:
         network, means = self.network(levels, is_broken), self._means(is_broken)
         if not network.layout.pools:
             return Progress(network, (), means[:0], 0.0, 0, True)
-        messages = (
-            seeds.fitted_to(network, earlier, means) if earlier else self._seed(network, is_broken)
-        )
-        steps = 0
-        for found in engine(network).rounds(network, messages, deflated, is_rough):
-            self.report(found.steps - steps)
-            if (steps := found.steps) and (gives_up(found) or self._is_futile(found)):
-                break
-        return found  # pyright: ignore[reportPossiblyUnboundVariable]
+
+        def swept(messages: Messages, is_near: bool = False) -> Progress:
+            steps = 0
+            for found in engine(network).rounds(network, messages, deflated, is_rough, is_near):
+                self.report(found.steps - steps)
+                if (steps := found.steps) and (gives_up(found) or self._is_futile(found)):
+                    break
+            return found  # pyright: ignore[reportPossiblyUnboundVariable]
+
+        label = earlier is None, deflated is None
+        found = self.neighbours and self.neighbours.guess(label, network)
+        if found and found.converged:
+            found = swept(found.messages, is_near=True)
+        if not (found and (found.converged or gives_up(found))):
+            found = swept(
+                seeds.fitted_to(network, earlier, means)
+                if earlier
+                else self._seed(network, is_broken)
+            )
+        if self.neighbours:  # between two that give up, a search need not even begin
+            is_wanted = found.converged and not gives_up(found)
+            self.neighbours.keep(label, found._replace(converged=bool(is_wanted)))
+        return found
 
     def _is_futile(self, found: Progress) -> bool:
         if found.steps < _LONG or np.isinf(self.ceiling) or not np.isfinite(found.residual):
@@ -242,7 +259,7 @@ class Search:
         if below and not below.other:
             faint = self._faint(below.best) & below.is_broken
             start, can_order = self._topped_up(below.best, faint), self.clusters.loops.max() > 1
-            is_rough = self.is_rough and bool(can_order) and not faint.any()
+            is_rough = self.is_rough and (cold or bool(can_order)) and not faint.any()
             found = self.settled(
                 levels, below.is_broken, start, self._labels(faint), is_rough=is_rough
             )

@@ -96,18 +96,19 @@ def stepped(
     if holds_edges:
         return new, around[EDGE].mean, 0.0
 
-    linear = Linear(network, messages, stages)
-    total, _ = summed_series(
-        lambda x: linear.coordinates(linear.step(linear.change(x))[EDGE]) / (1 + lag),
-        linear.coordinates(new[EDGE].matrices - messages[EDGE].matrices),
-        _PRECISION,
-        _MOST_LINEAR_SWEEPS,
-    )
-    total = linear.change(total)
-    for (matrices, _), leap, setting in zip(
-        new, linear.step(total / (1 + lag)), around, strict=True
-    ):
+    linear, tried = Linear(network, messages, stages), []
+
+    def sweep(x: Any) -> Any:
+        tried.append((x, linear.step(linear.change(x) / (1 + lag))))
+        return linear.coordinates(tried[-1][1][EDGE])
+
+    source = linear.coordinates(new[EDGE].matrices - messages[EDGE].matrices)
+    total, _ = summed_series(sweep, source, _PRECISION, _MOST_LINEAR_SWEEPS)
+    for pool, ((matrices, _), setting) in enumerate(zip(new, around, strict=True)):
+        # What was tried is an orthonormal basis for the total, whose image needs no further sweep.
+        leap = sum(((x @ total) * y[pool] for x, y in tried), 0 * matrices)
         matrices += leap * cut_down(leap, natural_sizes(matrices, setting.width()), _LONGEST_STEP)
+    total = linear.change(total)
     moves = (
         y.distance(centred(total[x.places], None, x.setting.field)) for x, y in curvatures.items()
     )
@@ -115,12 +116,17 @@ def stepped(
 
 
 def rounds(
-    network: Network, messages: Messages, deflated: Any = None, is_rough: bool = False
+    network: Network,
+    messages: Messages,
+    deflated: Any = None,
+    is_rough: bool = False,
+    is_near: bool = False,
 ) -> Iterator[Progress]:
     """Levels are added one at a time, until the messages have those of the layout.
 
     Newton's method nears a condensate from above, so nothing needs to be `deflated`. A search
     that `is_rough` ends as if it had two levels less, which serves values but not a stability.
+    From a start that `is_near`, the first steps are left out.
     """
     levels, count = network.layout.levels, 0
     fineness = _FINER ** max(levels[EDGE] - SEED_LEVELS, 0)
@@ -137,8 +143,8 @@ def rounds(
         messages, count = widened(network, messages), count + 1
 
     tolerance = _TOLERANCE * min(fineness / _FINER ** (2 * is_rough), 1.0)
-    tolerance, moved = tolerance + np.sqrt(network.rounding), np.inf
-    for step in range(_MOST_STEPS):
+    tolerance, moved = tolerance + np.sqrt(network.rounding), 0.0
+    for step in range((_FEWEST_STEPS - 1) * is_near, _MOST_STEPS):
         damping = _DAMPING * max(_FINER**step, 0.1 * fineness) * 1.5 ** max(step - _PATIENCE, 0)
         before = moved
         messages, means, moved = stepped(network, messages, damping, _FINER ** (step + 1))
