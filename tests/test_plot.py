@@ -145,3 +145,9 @@ def test_dispersions_and_momenta():
     assert len(lines) == 4 and jc.plot.momentum_distribution(k, n[0]).lines[0].get_ydata()[0] > 1
     mesh = jc.plot.momentum_distribution(np.stack(np.meshgrid(*k.T), axis=-1), n).collections[0]
     np.testing.assert_array_equal(mesh.get_array(), n.value)
+
+
+def test_a_lattice_shows_each_bond():
+    ax = jc.plot.lattice(jc.Kagome(), 2)
+    lengths = [np.linalg.norm(np.diff(x.get_xydata(), axis=0)) for x in ax.lines]
+    np.testing.assert_allclose(lengths, np.ones(24))

@@ -12,7 +12,7 @@ from oracles import Diagonalised, local_energies
 
 import jaxcav as jc
 from jaxcav._cli import main
-from jaxcav._model.crystals import density_of_states
+from jaxcav._model.topology import covering
 
 REFERENCE = json.loads((Path(__file__).parents[2] / "reference" / "lattices.json").read_text())
 HARD_CORES = json.loads((Path(__file__).parents[2] / "reference" / "hard_cores.json").read_text())
@@ -43,8 +43,11 @@ def zone(lattice, count=24):
 
 @pytest.mark.parametrize("lattice", LATTICES, ids=repr)
 def test_bands_count_the_closed_walks(lattice):
-    (nodes, weights), powers = density_of_states(lattice), np.array([2, 3, 4, 6])[:, None]
-    np.testing.assert_allclose(nodes**powers @ weights, ZONES[lattice][1], rtol=2e-4, atol=1e-4)
+    powers = np.array([2, 3, 4, 6])[:, None]
+    for has_sides in False, True:
+        phases, weights = covering(lattice, False, has_sides, False, False).tiling.zone
+        walks = (np.linalg.eigvalsh(phases.sum(axis=1)) ** powers[..., None]).mean(axis=2)
+        np.testing.assert_allclose(walks @ weights, ZONES[lattice][1], rtol=2e-4, atol=1e-4)
     np.testing.assert_allclose(
         (lattice.band(zone(lattice)).ravel() ** powers).mean(axis=1), ZONES[lattice][1], atol=1e-9
     )
@@ -127,10 +130,10 @@ def test_the_tip_of_the_lobe(lattice, mu, tip, allowed):
     assert below < 1 < above
 
 
-def test_a_point_between_the_two_transitions_is_flagged():
-    with pytest.warns(jc.ConvergenceWarning, match="between the transitions"):
-        found = solve(SQUARE, COLD, J=0.057, mu=0.375, n_max=4)
-    assert not found.converged and found.order_parameter.value == 0
+def test_the_insulator_outlives_that_of_the_tree():
+    tree, found = (solve(x, COLD, J=0.057, mu=0.375, n_max=4) for x in (jc.Bethe(4), SQUARE))
+    assert tree.order_parameter.value > 0.2 and found.order_parameter.value == 0
+    assert found.converged and found.density.value == pytest.approx(1, abs=1e-9)
 
 
 @pytest.mark.parametrize(("J", "beta"), [(0.04, 12.0), (0.09, 40.0)])
@@ -175,16 +178,18 @@ def test_transforms_compose(x64, unoptimised, method, beta):
 
 
 def test_compiled_code_keeps_the_flags(x64, unoptimised):
-    found = jax.jit(jax.vmap(lambda mu: solve(SQUARE, COLD, J=1.0, mu=mu, n_max=1)))(
-        np.array([-1.61, 0.0])
+    """Beside its solid, the superfluid has a soft mode that nothing feeds back."""
+    found = jax.jit(jax.vmap(lambda mu: solve(SQUARE, COLD, J=1.0, V=3.0, mu=mu, n_max=1)))(
+        np.array([2.0, 0.0])
     )
     assert found.converged.tolist() == [False, True]
 
 
 def test_an_almost_empty_lattice_is_an_ideal_gas():
-    found = solve(SQUARE, 400.0, J=0.1, mu=-0.405, n_max=2)
-    n = 1 / np.expm1(400 * (0.405 - 0.1 * SQUARE.band(zone(SQUARE, 200))))
-    assert found.density.value == pytest.approx(n.mean(), rel=1e-3)
+    for U, mu in (0.0, -0.405), (1.0, -0.42):  # so dilute that they hardly meet
+        found = solve(SQUARE, 400.0, J=0.1, mu=mu, U=U, n_max=2)
+        n = 1 / np.expm1(400 * (-mu - 0.1 * SQUARE.band(zone(SQUARE, 200))))
+        assert found.density.value == pytest.approx(n.mean(), rel=1e-3)
     assert solve(SQUARE, COLD, J=0.1, mu=-0.405, n_max=2).density.value == 0
 
 
@@ -240,7 +245,7 @@ def hard_cores(lattice, mu, T):
 def is_right(lattice, mu, T):
     """Within 5e-3 of Monte Carlo's density, and 3% of its kinetic energy."""
     found, place = hard_cores(lattice, mu, T), (type(lattice).__name__, mu, T or 0.0625)
-    if lattice == TRIANGULAR:  # between its neighbours, which lie clear of the pole
+    if lattice == TRIANGULAR:  # between its neighbours
         sides = [hard_cores(lattice, mu + x, T).density.value for x in (-0.3, 0.3)]
         return abs(found.density.value - np.mean(sides)) < 5e-3
     (point,) = (x for x in HARD_CORES["points"] if (x["lattice"], x["mu"], x["T"]) == place)
@@ -248,49 +253,28 @@ def is_right(lattice, mu, T):
     return is_near and abs(found.density.value - point["density"][0]) < 5e-3
 
 
-SOUND = [
-    (CUBIC, 0, 2.6),
-    (CUBIC, 0, 2.7),
-    (SQUARE, -1.5, 2),
-    (SQUARE, -1.5, 1.3),
-    (SQUARE, -2.2, 0),
-]
-FLAGGED = [(CUBIC, 0, 2.2), (SQUARE, -1.61, 0), (TRIANGULAR, -1.9, 0)]
-
-
-@pytest.mark.parametrize("point", SOUND + FLAGGED, ids=str)
-def test_hard_cores_are_right_or_flagged(point):
-    assert hard_cores(*point).converged == is_right(*point)
-
-
 @pytest.mark.parametrize(
     "point",
-    SOUND
-    + [
-        pytest.param(
-            x,
-            marks=pytest.mark.xfail(
-                strict=True, reason="between the transitions, or beside a pole of the loops"
-            ),
-        )
-        for x in FLAGGED
+    [
+        (CUBIC, 0, 2.2),
+        (CUBIC, 0, 2.6),
+        (CUBIC, 0, 2.7),
+        (SQUARE, -1.5, 2),
+        (SQUARE, -1.5, 1.3),
+        (SQUARE, -2.2, 0),
+        (SQUARE, -1.61, 0),
+        (TRIANGULAR, -1.9, 0),
     ],
     ids=str,
 )
 def test_hard_cores_against_monte_carlo(point):
-    assert is_right(*point)
+    assert is_right(*point) and hard_cores(*point).converged
 
 
 def is_possible(found):
     return found.order_parameter.value**2 < found.density.value and found.free_energy.value < 0
 
 
-@pytest.mark.parametrize("point", [(SQUARE, -3.981, 0), (TRIANGULAR, -5.998, 0)], ids=str)
-def test_a_dilute_superfluid_is_possible_or_flagged(point):
-    assert is_possible(hard_cores(*point)) or not hard_cores(*point).converged
-
-
-@pytest.mark.xfail(strict=True, reason="the loops are not a small correction there")
 @pytest.mark.parametrize("point", [(SQUARE, -3.981, 0), (TRIANGULAR, -5.998, 0)], ids=str)
 def test_a_dilute_superfluid_converges(point):
     """With its neighbour, since a single point can pass by chance."""
@@ -319,4 +303,5 @@ def test_the_critical_temperature_of_a_dilute_gas():
     found = jc.critical(model, THREE, vary="beta", bracket=(0.3, 8.0))
     assert 1 / found.value == pytest.approx(1.2, rel=0.1)
     colder = [jc.stability(model, THREE, beta=x).value for x in (1.5, 2.0, 2.5, 3.0)]
-    assert np.all(np.diff(colder) > 0) and 1 < colder[0] < colder[-1] < 1.4
+    lone_boson = 10 / (np.sqrt(4.8**2 - 20) + 4.8)
+    assert np.all(np.diff(colder) > 0) and 1 < colder[0] < colder[-1] < lone_boson

@@ -145,7 +145,7 @@ class Choice:
         return stability
 
     def stability_to(self, order: str | None, on_tree: float) -> float:
-        """Where the tree has this stability to a superfluid, a staggered order, or `None` for any."""
+        """From the tree's, to a superfluid, a staggered order, or with `None` to any."""
         is_neutral, found = self.cell.space.is_neutral, self.symmetric
         if order == "superfluid" and not self._has_condensate:
             found = self.own
@@ -226,11 +226,11 @@ class Choice:
         """To the tree's solution in the `leading` phase."""
         total, is_summed, is_small = Slopes(*(-x for x in leading.tree)), True, True
         for phase, weight in (self.own, self.weight), (self.symmetric, 1 - self.weight):
-            if phase and weight:
+            is_summed &= not (phase and weight) or phase.rung.converged
+            if phase and weight and is_summed:
                 loops = phase.added(self.is_ordered)
                 parts = zip(total, phase.tree, loops, strict=True)
                 total = Slopes(*(x + weight * (y + z) for x, y, z in parts))
-                is_summed &= phase.rung.converged
                 is_small &= phase.is_small() and abs(loops.on_site).max() < _LARGE
         is_summed &= all(np.isfinite(x).all() for x in total)
         on_site = self.twirl(total.on_site) if self.hides_order and is_summed else total.on_site

@@ -20,13 +20,13 @@ from ..search.competition import Ladder, climbed, ladders
 from ..search.ladder import Settings
 from ..solver import Solver, cell_for, observed, task_for, unless_frozen
 from .choice import Added, Choice, without_condensate
-from .phase import reference_levels
+from .phase import fewest_levels
 from .slopes import on_bonds
 
 # Of the strength of a site's bonds, or of the temperature: the step of the differences.
 _STEP = 2e-3
-# What further orders add, as a share of the correction and of that to the bonds' energy.
-_LEFT, _LEFT_OF_BONDS = 0.25, 0.1
+# What further orders add, as a share of an observable's correction.
+_LEFT = 0.25
 # Of the sums and their slopes.
 _NOISE = 1e-5
 
@@ -38,7 +38,7 @@ def has_loops(cell: Cell) -> bool:
 def choice_for(model: AnyModel, beta: Any, like: Any = None) -> Choice:
     """From plain numbers and few levels. Of competing phases it takes the density most `like`."""
     cell = unless_frozen(Frame.of(cell_for(model, beta)).cell)
-    settings = Settings(reference_levels(cell), None, 0)
+    settings = Settings(fewest_levels(cell), None, 0)
     found = climbed(ladders(cell, task_for(model, settings)))
     if like is not None and found[0].reached:
         distances = [
@@ -49,14 +49,16 @@ def choice_for(model: AnyModel, beta: Any, like: Any = None) -> Choice:
 
 
 def _added(given: Cell, choice: Choice, is_own: bool) -> Added:
-    found = choice.added(choice.own if is_own else choice.symmetric or choice.own)
+    nothing = Added(0.0, np.zeros(given.hamiltonians.shape), np.zeros(2), 0.0, np.False_)
+    try:
+        found = choice.added(choice.own if is_own else choice.symmetric or choice.own)
+    except np.linalg.LinAlgError:  # a bath that is no solution has no response
+        return nothing
     basis = choice.cell.space.basis
     found = found._replace(on_site=basis @ found.on_site @ basis.T)
     if given.space.is_general:
         found = found._replace(bonds=np.array([0.0, found.bonds.sum()]))
-    return (
-        found if found.is_summed else Added(*(np.zeros(np.shape(x)) for x in found[:4]), np.False_)
-    )
+    return found if found.is_summed else nothing
 
 
 class CrystalSolver(Solver):
@@ -123,8 +125,13 @@ class CrystalSolver(Solver):
 
             # A dilute gas changes on the scale of the temperature.
             band = float(given.band().max())
-            step = _STEP * (min(band, 5 * heat) if choice.own.gas else band) / model.lattice.c
-            steps = jax.tree.map(lambda x: np.full(np.shape(x), step), model), _STEP * heat
+            step = _STEP * (min(band, 5 * heat) if choice.own.gas else band)
+
+            def step_of(path: tuple, x: Any) -> Any:
+                is_bond = path[0].name in ("J", "_V", "_g")
+                return np.full(np.shape(x), step / model.lattice.c if is_bond else step)
+
+            steps = jax.tree_util.tree_map_with_path(step_of, model), _STEP * heat
             if choice.own.gas and not heat:
                 return like
             return Added(
@@ -159,13 +166,13 @@ def corrected(
         observed(model, cell, x, is_ordered) for x in (tree, _with_loops(cell, tree, added))
     )
     loops = {name: frozen(found[name].value - bare[name].value) for name in observables(model)}
-    # An observable's own correction may vanish by chance.
-    bonds = _LEFT_OF_BONDS * abs(frozen(added.bonds)).sum() / cell.topology.n_sites
+    # That correction can vanish by chance, and the one to f never does.
+    least = abs(frozen(added.free_energy)) / cell.topology.n_sites
     sizes = {
         name: 1.0 if "energy" in name else 1 / frozen(cell.band().max() + 1e-300) for name in loops
     }
-    bonds = bonds + _NOISE * frozen(cell.band().max())
-    left = {name: _LEFT * abs(x) + bonds * sizes[name] for name, x in loops.items()}
+    least = least + _NOISE * frozen(cell.band().max())
+    left = {name: _LEFT * abs(x) + least * sizes[name] for name, x in loops.items()}
     checks = [
         Check(
             added.is_summed,
@@ -177,9 +184,9 @@ def corrected(
         Check(
             added.is_small,
             lambda: (
-                f"The loops of {model.lattice} are no small correction here: a mode is unstable, or "
-                "soft in much of the zone, as with frustration or a flat band. Lower beta, or pass "
-                "a larger UnitCell that can hold the order."
+                f"The loops of {model.lattice} are no small correction here: a mode is unstable, "
+                "or soft in much of the zone, as with frustration or a flat band. Lower beta, or "
+                "pass a larger UnitCell that can hold the order."
             ),
         ),
     ]
@@ -191,7 +198,8 @@ def softened(tree: Symmetric, model: AnyModel, beta: Any, order: str) -> Symmetr
     density = tree.density if np.isinf(beta) else exact(np.nan)
     if order != "superfluid" and len(cell_for(model, beta).topology) > 2:
         raise TypeError(
-            f"order={order!r} needs sites and bonds that are all alike. Use solve, and compare the densities."
+            f"order={order!r} needs sites and bonds that are all alike. Use solve, and "
+            "compare the densities."
         )
     if order == "glass" or not (tree.stability.value < np.inf and has_loops(cell_for(model, beta))):
         return tree._replace(density=density)
@@ -208,7 +216,7 @@ def softened(tree: Symmetric, model: AnyModel, beta: Any, order: str) -> Symmetr
 
 
 def softening(model: AnyModel) -> tuple[float, float] | None:
-    """In a cold insulator, the ε at which the static response diverges without the loops and with."""
+    """The ε at which a cold insulator's static response diverges, without loops and with."""
     choice = choice_for(model, np.inf)
     if (
         choice.is_ordered

@@ -88,6 +88,8 @@ class Vertex(NamedTuple):
         point: Point, walks: Walks, field: Push, rule: Frequencies, trust: float = 0.0
     ) -> "Vertex":
         (start, changes), network, links = point.tangent(field), point.network, walks.links
+        if not np.isfinite(changes[EDGE]).all():
+            raise np.linalg.LinAlgError("The tree does not follow a field.")
         charges = Nambu.of(network.cell.space).charges
 
         def steps(size: float) -> Steps:

@@ -1,5 +1,6 @@
 """The fluctuations about one solution on the tree, as the loops of a real lattice return them."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._model.topology import Topology
+from ..network.message import BROKEN
 from ..network.network import Push
 from ..response import Point
 from .feedback import Vertex, softest_field
@@ -20,6 +22,8 @@ from .walks import Walks
 _GAPLESS = 1 - 1e-9
 # Of the differences, as a share of what changes the tree appreciably.
 _STEP = 3e-4
+# The most by which the steps can miss the growth of a mode.
+_MISMATCH = 0.1
 
 
 class Fluctuations:
@@ -41,50 +45,64 @@ class Fluctuations:
         self.point, self.walks, self.beta, self.is_gapless = point, Walks(links), beta, is_gapless
         self._rule = functools.partial(Frequencies.of, point.network.cell)
         self.rule = self._rule(beta)
-        self.bare = Steps.of(point.network, point.messages, self.rule.omega)
-        self.growth, self.field, self.vertex = self.walks.growth(self.bare.onward), None, None
+        self.soft, self.field, self.vertex = soft & (not is_gapless), None, None
+        steps = Steps.of(point.network, point.messages, self.rule.omega)
+        self.scale = self._mismatch(point, steps)
+        self.bare = steps.scaled(self.scale)
+        self.growth = self.walks.growth(self.bare.onward)
         # No transition lies halfway to the edge of the tree's band, where a symmetric bath fails.
         is_in_reach = 1e-9 < self.growth < (1 + np.sqrt(self.walks.branches)) / 2
-        if soft.any() and is_in_reach and not is_gapless:
+        if self.soft.any() and is_in_reach:
             self.field = softest_field(point.network, self.walks, self.bare, soft)
-            vertex = Vertex.of(point, self.walks, self.field, self.rule)
-            self.vertex = vertex if 0 < vertex.cost < np.inf else None
+            with contextlib.suppress(np.linalg.LinAlgError):
+                vertex = Vertex.of(point, self.walks, self.field, self.rule)
+                self.vertex = vertex if 0 < vertex.cost < np.inf else None
 
-    def _onward(self, x: float, scale: float = 1.0) -> ByLink:
-        steps = self.bare._replace(onward=scale * self.bare.onward)
-        return (self.vertex.dressed(steps, self.walks, x) if self.vertex else steps).onward
+    def _mismatch(self, point: Point, steps: Steps) -> float:
+        """The factor that gives the softest mode of the steps the growth that the sweep has."""
+        network, rough, found = point.network, self.walks.growth(steps.onward), 0.0
+        is_neutral, links = network.cell.space.is_neutral, self.walks.links
+        for chosen, moduli in (~is_neutral, BROKEN), (is_neutral, network.moduli):
+            if (chosen & self.soft).any() and rough > 1e-9:
+                shift = np.outer(1 + links.sides[links.source], chosen & self.soft)
+                modes = point.modes(1.0 * shift, moduli + 0 * network.moduli, 1e-9)
+                found = max(found, abs(modes).max())
+        return 1 + _MISMATCH * np.tanh((found / rough - 1) / _MISMATCH) if found > 0 else 1.0
 
-    def _returned(self, x: float, scale: float = 1.0) -> Any:
-        """The x that the loops give, frequency by frequency."""
-        change = (self._onward(x + 1e-5, scale) - self._onward(x - 1e-5, scale)) / 2e-5
-        slopes = self.walks.slope(self._onward(x, scale))(change)
-        return self.rule.weights * slopes / (2 * self.vertex.cost if self.vertex else np.inf)
+    def _dressed(self, x: float) -> Steps:
+        return self.vertex.dressed(self.bare, self.walks, x) if self.vertex else self.bare
 
-    def _least(self, scale: float) -> float:
+    def _growth(self, x: float) -> float:
+        return self.walks.growth(self._dressed(x).onward)
+
+    def _returned(self, x: float, count: int | None = None) -> Any:
+        """The x that the loops give, at each of the first `count` frequencies."""
+        below, onward, above = (self._dressed(x + y).onward[:, :count] for y in (-1e-5, 0, 1e-5))
+        slopes = self.walks.slope(onward)((above - below) / 2e-5)
+        return (
+            self.rule.weights[:count] * slopes / (2 * self.vertex.cost if self.vertex else np.inf)
+        )
+
+    @functools.cached_property
+    def _least(self) -> float:
         """The x below which a mode is unstable."""
-        return root_above(lambda x: self.walks.growth(self._onward(x, scale)) - _GAPLESS, 0.0)
-
-    def _consistent(self, least: float, scale: float) -> float:
-        return root_above(lambda x: self._returned(x, scale).sum() - x, least)
+        return root_above(lambda x: self._growth(x) - _GAPLESS, 0.0)
 
     @functools.cached_property
     def x(self) -> float:
         """The squared order that has the same effect as the returning fluctuations."""
-        return self._consistent(self._least(1.0), 1.0) if self.vertex else 0.0
+        return (
+            root_above(lambda x: self._returned(x).sum() - x, self._least) if self.vertex else 0.0
+        )
 
-    def stability(self, on_tree: float, has_vortices: bool) -> float:
-        """From the tree's, which the steps meet only roughly."""
-        if not self.vertex:
-            return on_tree
-        scale = float(np.clip(on_tree / self.growth, 0.95, 1.05))
-        gapless = least = self._least(scale)
-
-        if has_vortices:
-            least = vortex_onset(lambda x: self._returned(x, scale)[0], gapless)
-        x = self._consistent(least, scale)
-        x = x if x > least else self._returned(least, scale).sum()
-        own, critical = (self.walks.growth(self._onward(y, scale)) for y in (max(x, 0.0), least))
-        return own / critical if least > gapless + 2e-7 else own
+    def stability(self, has_vortices: bool) -> float:
+        """Beyond the transition it goes on with the loops that are there."""
+        least, critical = self._least, 1.0
+        if has_vortices and self.vertex:
+            least = vortex_onset(lambda x: self._returned(x, 1)[0], least)
+            critical = self._growth(least) if least > self._least + 2e-7 else 1.0
+        x = self.x if self.x > least or not self.vertex else self._returned(least).sum()
+        return self._growth(max(x, 0.0)) / critical
 
     def classical_share(self) -> float:
         """Of the self-energy, what the static fluctuations give."""
@@ -93,7 +111,7 @@ class Fluctuations:
 
     @functools.cached_property
     def dressed_growth(self) -> float:
-        return self.walks.growth(self._onward(self.x))
+        return self._growth(self.x)
 
     @property
     def _is_pinned(self) -> bool:
@@ -101,7 +119,7 @@ class Fluctuations:
 
     @functools.cached_property
     def steps(self) -> Steps:
-        steps = self.vertex.dressed(self.bare, self.walks, self.x) if self.vertex else self.bare
+        steps = self._dressed(self.x)
         scale = _GAPLESS / self.dressed_growth if self._is_pinned else 1.0
         return steps._replace(onward=scale * steps.onward)
 
@@ -125,17 +143,19 @@ class Fluctuations:
         A push that breaks the symmetry `opens_gap`, and any other leaves Goldstone's mode alone.
         """
         start, changes = self.point.tangent(push)
+        if not all(np.isfinite(x).all() for x in changes):
+            return np.nan
         warming = push.temperature and push.temperature * self.beta
         step, vertex, ends = _STEP / max(self.point._size(push, changes), abs(warming)), None, []
+        scale = None
         for shift in step, -step:
             moved = start.moved(push, changes, shift)
             rule = self._rule(self.beta / (1 + shift * warming)) if warming else self.rule
-            steps, rest = (
-                Steps.of(moved.network, moved.messages, rule.omega),
-                rule.weights @ self._loops,
-            )
+            steps = Steps.of(moved.network, moved.messages, rule.omega)
+            # What is costly and matters least has its difference taken on one side.
+            scale = 2 * self.scale - scale if scale else self._mismatch(moved, steps)
+            steps, rest = steps.scaled(scale), rule.weights @ self._loops
             if self.vertex and self.field and self.x:
-                # It is costly and matters least, so its difference is taken on one side.
                 vertex = (
                     self.vertex.opposite(vertex)
                     if vertex

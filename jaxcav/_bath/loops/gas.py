@@ -22,7 +22,7 @@ from .self_energy import root_above, vortex_onset
 from .walks import Walks
 
 # The amplitude of the condensate that measures the repulsion.
-_PROBE = 0.02
+_PROBE = 0.005
 
 
 class Gas:
@@ -77,8 +77,9 @@ class Gas:
         elements = self.elements[sites, : mode.shape[1]]
         mode[sites] = np.einsum("smb,sb->sm", elements[..., 0, 1:] + elements[..., 1:, 0], state)
         # With the bottom of the band at zero, the energy of a condensate is g n² / 2.
-        excited = self.states[..., 1:]
-        shifted = cell.hamiltonians - lowest * excited @ excited.swapaxes(1, 2)
+        charges = (self.states[:, :, 0] ** 2 @ cell.space.charges).round()[:, None]
+        counts = abs(cell.space.charges - charges).max(axis=2)
+        shifted = cell.hamiltonians - lowest * counts[..., None] * np.eye(counts.shape[1])
         cold = dataclasses.replace(cell, hamiltonians=shifted, temperature=Temperature.of(np.inf))
         ends = (product_free_energy(cold, self.means + x * mode) for x in (_PROBE, 0.0))
         bare = 2 * np.subtract(*ends) / (_PROBE**2 / len(sites)) ** 2
@@ -100,7 +101,7 @@ class Gas:
     def filling(self, energies: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         return self._filling(energies + self.mass) * (self.beta < np.inf)
 
-    def stability(self, _: float, has_vortices: bool) -> float:
+    def stability(self, has_vortices: bool) -> float:
         """That of a tree whose band is as far from zero."""
         lowest, n, gap = self._lowest[0], self._walks.branches, self._lowest[0] + 1e-12
         if self.beta < np.inf:

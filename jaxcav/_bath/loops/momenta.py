@@ -1,5 +1,6 @@
 """The distribution of momenta of one species, from the walks of a real lattice."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ def momenta(
 ) -> tuple[Float[np.ndarray, " point"], float]:
     """n(k) without the condensate, and its mean over the zone."""
     phase = choice.own if choice.is_ordered or not choice.symmetric else choice.symmetric
+    if np.isfinite(choice.beta):  # a single mode feels the truncation more than their sum does
+        phase = dataclasses.replace(phase, levels=5)
     tiling: Any = choice.cell.topology.tiling
     a, states, count = choice.cell.space.operators[0], phase.tree.on_site, len(tiling.sites)
     is_condensed = choice.is_ordered and bool(phase.is_ordered.any())

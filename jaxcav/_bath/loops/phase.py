@@ -17,6 +17,7 @@ from ..search.competition import Ladder
 from ..search.phases import Search
 from ..solver import unfolded
 from ..verdicts import neutral_growth
+from ..warm.sweep import SEED_LEVELS
 from .feedback import kept_moduli
 from .fluctuations import Fluctuations
 from .gas import Gas
@@ -43,9 +44,14 @@ class SymmetricSearch(Search):
         return np.zeros(self.start.means.shape, bool)
 
 
+def fewest_levels(cell: Cell) -> int:
+    """Each species needs a particle and a hole."""
+    return min(1 + 2 * max(int(np.count_nonzero(~cell.space.is_neutral)), 1), 7)
+
+
 def reference_levels(cell: Cell) -> int:
-    """More hardly change the sum. Each species needs a particle and a hole."""
-    fewest = min(1 + 2 * max(int(np.count_nonzero(~cell.space.is_neutral)), 1), 7)
+    """More hardly change the sum."""
+    fewest = fewest_levels(cell)
     layout = layout_for(cell, fewest + 2)
     if not layout.cold:  # two states make only one kind of excitation, which then needs more
         return fewest + (layout.levels[SITE] == 2 and fewest == 3)
@@ -75,13 +81,14 @@ class Phase:
 
     def __post_init__(self) -> None:
         own, self.unit = self.ladder, self.ladder.unit
-        had = (x for x in own.reached if x.levels == self.levels)
-        fresh = Ladder(
-            dataclasses.replace(own.search, ceiling=np.inf),
-            own.task._replace(checkpoint=None),
-            own.unit,
-        )
-        self.rung = next(had, None) or fresh.next_rung(self.levels)
+        search = dataclasses.replace(own.search, ceiling=np.inf, neighbours=None)
+        fresh = Ladder(search, own.task._replace(checkpoint=None), own.unit)
+        fresh.reached = [x for x in own.reached if x.levels <= self.levels]
+        # Always by the same rungs, since a search from afar can end on another branch.
+        for levels in sorted({SEED_LEVELS, self.levels}):
+            if not fresh.reached or fresh.rung.levels < levels:
+                fresh.add(levels)
+        self.rung = fresh.rung
         if not self.rung.converged and own.reached:
             self.rung = own.reached[0]
         self.point, self.tree, self.is_ordered = unfolded(
@@ -121,9 +128,8 @@ class Phase:
     @functools.cached_property
     def fluctuations(self) -> Fluctuations:
         soft = self.soft & self.cell.space.can_have_mean & ~self.is_ordered.any()
-        return Fluctuations(
-            self.point, self.cell.topology, self._beta, soft, bool(len(self.generators))
-        )
+        is_gapless, links = bool(len(self.generators)), self.cell.topology
+        return Fluctuations(self.point, links, self._beta, soft, is_gapless)
 
     @functools.cached_property
     def tree_stability(self) -> float:
@@ -140,7 +146,9 @@ class Phase:
     @functools.cached_property
     def stability(self) -> float:
         has_vortices = dimension(self.cell) == 2 and self._beta < np.inf
-        return (self.gas or self.fluctuations).stability(self.tree_stability, has_vortices)
+        if not (self.gas or self.fluctuations.vertex):
+            return self.tree_stability
+        return (self.gas or self.fluctuations).stability(has_vortices)
 
     def is_small(self) -> bool:
         """Whether the loops are a correction. A mode may be soft only where it is looked after."""

@@ -56,7 +56,7 @@ def pinned(change: States, charges: Any) -> States:
 def on_sites(
     loops: Fluctuations | Gas, cell: Cell, symmetry: Broken, wanted: States, is_folded: bool
 ) -> States:
-    """For the entries of the sites' states that are `wanted` enough. If `is_folded` all are alike."""
+    """For the entries of the states that are `wanted` enough. If `is_folded` all are alike."""
     found, turns = 0 * wanted, symmetry.generators
     for site in range(1 if is_folded else len(wanted)):
         sites, commonest = np.s_[:] if is_folded else [site], wanted[site].diagonal().argmax()

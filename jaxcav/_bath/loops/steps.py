@@ -94,3 +94,6 @@ class Steps(NamedTuple):
             np.array(green)[:, 0, 0],
             np.array(means)[:, 0],
         )
+
+    def scaled(self, factor: float) -> "Steps":
+        return self._replace(onward=factor * self.onward, first=factor * self.first)
