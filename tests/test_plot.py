@@ -147,7 +147,7 @@ def test_dispersions_and_momenta():
     np.testing.assert_array_equal(mesh.get_array(), n.value)
 
 
-def test_a_lattice_shows_each_bond():
-    ax = jc.plot.lattice(jc.Kagome(), 2)
+def test_a_lattice_shows_each_bond(ax):
+    jc.plot.lattice(jc.Kagome(), 2, ax=ax)
     lengths = [np.linalg.norm(np.diff(x.get_xydata(), axis=0)) for x in ax.lines]
     np.testing.assert_allclose(lengths, np.ones(24))

@@ -278,8 +278,6 @@ def test_refusals():
     for method in jc.Population(), jc.Static(), jc.BDMFT():
         with pytest.raises(TypeError, match="cannot give a solution with a V.*Use Bath"):
             jc.solve(model, method, beta=1.0, key=jax.random.key(0))
-    with pytest.raises(TypeError, match=r"on Square\(\).*Bethe\(4, bipartite=True\)"):
-        jc.solve(dataclasses.replace(model, lattice=jc.Square()), THREE, beta=1.0)
     assert jc.solve(
         dataclasses.replace(model, lattice=jc.Square()), FIELD, beta=1.0
     ).density.value.shape == (2,)

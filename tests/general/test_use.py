@@ -67,7 +67,7 @@ def test_any_kind_of_matrix(kind):
         ({"bonds": [(1, Z, np.eye(3))]}, r"bonds\[0\] have the shapes"),
         ({"bonds": (1, Z, Z)}, "must be a triple"),
         ({"lattice": jc.Graph([(0, 1)]), "bonds": [([1, 2], Z, Z)]}, "graph has 1 edge"),
-        ({"lattice": jc.Square()}, r"Use Bethe\(4, bipartite=True\)"),
+        ({"lattice": jc.Square(), "bonds": [([1, 2, 3], Z, Z)]}, r"Square\(\) has 2 bonds"),
     ],
 )
 def test_bad_input(changes, message):
@@ -238,9 +238,6 @@ def test_expect_for_bosons(lattice):
     )
     local = found.expect((n @ n - n) / 2 - 0.3 * n)
     np.testing.assert_allclose(local.value, found.local_energy.value, atol=1e-12)
-    if lattice == jc.Square():
-        with pytest.raises(TypeError, match="only the occupations"):
-            found.expect(a @ a)
 
 
 def test_expect_keeps_the_errors_of_a_sample():
@@ -249,3 +246,5 @@ def test_expect_keeps_the_errors_of_a_sample():
     n = jc.operators.boson(4).n
     assert found.expect(2 * n).error == pytest.approx(2 * found.density.error) != 0
     assert found.expect(1.0 * (n == 1)).error == pytest.approx(found.occupation.error[1])
+    with pytest.raises(TypeError, match="only the occupations"):
+        found.expect(np.eye(5, k=2))
