@@ -151,6 +151,14 @@ def _of_bosons(
         yield "the kinetic energy is more than the density allows", most < -K
 
 
+def _violated(*numbers: Any) -> dict[str, Any]:
+    return {text: x.any() for text, x in _violations(*numbers)}
+
+
+# Under `vmap` each small operation would compile on its own.
+_compiled = jax.jit(_violated, static_argnums=4)
+
+
 def invariants(solution: Solution) -> Check:
     record, method = solution.diagnostics, solution.method
     numbers = (
@@ -162,10 +170,10 @@ def invariants(solution: Solution) -> Check:
         },
         [record[name] for name in ("truncation", "beyond_loops") if name in record],
     )
-    model, beta, found, claims = known(numbers) or jax.lax.stop_gradient(numbers)
+    model, beta, found, claims = (plain := known(numbers)) or jax.lax.stop_gradient(numbers)
     with np.errstate(all="ignore"):
-        verdicts = _violations(model, beta, found, claims, method._measures_hopping)
-        violated = {text: x.any() for text, x in verdicts}
+        judge = _violated if plain else _compiled
+        violated = judge(model, beta, found, claims, method._measures_hopping)
 
     def complaint() -> str:
         others = tuple(x for x in ("Bath", "Population") if x != type(method).__name__)

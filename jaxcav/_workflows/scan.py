@@ -157,8 +157,8 @@ def scan(
 ) -> "xarray.Dataset":
     """Solves `model` on a grid of parameters.
 
-    Every point starts cold with a key of its own, so its numbers depend neither on the order of
-    the points nor on where they ran, and none can inherit a symmetric solution.
+    Every point has a key of its own and chooses its own phase. So its numbers depend neither on
+    the order of the points nor on where they ran, beyond the tolerance of the search.
 
     Args:
         model: A model, with the parameters that are not scanned. Or a function that returns one,

@@ -64,8 +64,8 @@ def test_derivatives_against_differences(name, cold):
     step = 1e-4 if cold else 2e-3
     below, here, above = (function(AT + k * step * WAY) for k in (-1, 0, 1))
     slope = (above - below) / (2 * step)
-    if name == "disorder" and not cold:  # one of its many fits steps by 4e-7 within any short span
-        step = 1e-2
+    if name == "disorder":  # one of its many searches steps a little within any short span
+        step = 2e-3 if cold else 1e-2
         below, above = (function(AT + k * step * WAY) for k in (-1, 1))
     curvature = (above + below - 2 * here) / step**2
 
