@@ -67,7 +67,7 @@ def magnets() -> None:
             lambda h, lattice=lattice: jc.Model(lattice, site=-h * X, bonds=[(-1, Z, Z)]),
             jc.Bath(3),
             vary="h",
-            bracket=(lattice.c - 1.3, lattice.c - 0.7),
+            bracket=(lattice.c - 1.45, lattice.c - 0.7),
             beta=np.inf,
         )
         table_row(lattice, f"{found.energy.value:.5f}" if found else "", f"{field.value:.3f}")

@@ -229,7 +229,7 @@ def lacks_sublattices(model: AnyModel) -> bool:
     return is_single and has_V(model) and not has_sublattices(model)
 
 
-def given_by_place(model: AnyModel) -> tuple[bool, bool]:
+def given_by_place(model: Any) -> tuple[bool, bool]:
     """Whether any parameter is given for each site, and any for each edge."""
     if isinstance(model, Model):
         return model.site.ndim > 2, any(map(np.ndim, model._g.values()))
@@ -351,7 +351,7 @@ def varied(model: AnyModel, **changes: Any) -> Any:
     return dataclasses.replace(model, **changes)
 
 
-def on_bethe_lattice(model: BoseHubbard) -> BoseHubbard:
+def on_bethe_lattice(model: AnyModel) -> BoseHubbard:
     """A model on a real lattice, without its loops."""
     return varied(model, lattice=Bethe(model.lattice.c), n_max=model.n_max)
 

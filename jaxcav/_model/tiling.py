@@ -53,7 +53,9 @@ class Tiling:
     def zone(self) -> tuple[Phases, Float[np.ndarray, " point"]]:
         """The same rule by its distinct `phases`."""
         phases = self.phases(self.grid[0])
-        rows = np.hstack([phases.real, phases.imag]).reshape(len(phases), -1).round(14) + 0.0
+        rows = (
+            np.hstack([np.real(phases), np.imag(phases)]).reshape(len(phases), -1).round(14) + 0.0
+        )
         _, first, group = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         return phases[first], np.bincount(group.ravel(), self.grid[1])
 
@@ -86,4 +88,6 @@ def tiling_of(
     )
     _, examples, kinds = np.unique(np.c_[colours], axis=0, return_index=True, return_inverse=True)
     both = np.tile(np.stack([spans(lattice), -spans(lattice)], axis=1), (halves, 1, 1))
-    return Tiling(lattice, sites, source, target, kinds.ravel(), np.vstack(both)), examples
+    return Tiling(
+        lattice, sites, source, target, kinds.ravel(), both.reshape(ends.size, -1)
+    ), examples

@@ -38,7 +38,7 @@ def largest_filling(model: jc.BoseHubbard) -> int:
 def filling_energies(model: jc.BoseHubbard, V: Any) -> Float[np.ndarray, " level"]:
     """Of a site at mu = 0, without hopping, and with neighbours that hold as many as it does."""
     n = np.arange(largest_filling(model) + 1.0)
-    energies = model.U * n * (n - 1) / 2 + neighbour_sum(model.lattice, V) * n**2 / 2
+    energies: Any = model.U * n * (n - 1) / 2 + neighbour_sum(model.lattice, V) * n**2 / 2
     return energies + (0.0 if model.potential is None else model.potential - model.potential[0])
 
 

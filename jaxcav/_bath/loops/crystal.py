@@ -134,8 +134,8 @@ class CrystalSolver(Solver):
             steps = jax.tree_util.tree_map_with_path(step_of, model), _STEP * heat
             if choice.own.gas and not heat:
                 return like
-            return Added(
-                *boundary.differenced(moved, parameters, path, steps), np.False_, np.False_
+            return Added._make(
+                [*boundary.differenced(moved, parameters, path, steps), False, False]
             )
 
         def function(parameters: Any, path: tuple[int, ...]) -> Added:

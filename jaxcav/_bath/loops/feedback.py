@@ -124,7 +124,7 @@ class Vertex(NamedTuple):
             1 / (abs(order).max() ** 2 + 1e-30),
         )
         # The static vertex stands for all the others. Near a first-order transition it vanishes
-        # and they do not, so the feedback fades.
+        # and they do not, so the feedback fades below half their mean.
         squares, rates = _rates(plain, change)
         weights = rule.weights * squares**2
         static = (
@@ -132,7 +132,7 @@ class Vertex(NamedTuple):
             / (alone * walks.growth(plain.onward) + 1e-300)
             * (1 + 1 / walks.branches)
         )
-        excess = max(weights @ rates / (weights.sum() + 1e-300) - static, 0.0)
+        excess = max(weights @ rates / (2 * weights.sum() + 1e-300) - static, 0.0)
         trust = trust or static**2 / (static**2 + excess**2 + 1e-300)
         cost = scale**2 * walks.share * (after - before) / 4
         return Vertex(Steps._make(trust * scale * x for x in change), cost, trust)

@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._model.topology import Topology
+from ..network.layout import EDGE
 from ..network.message import BROKEN
 from ..network.network import Push
 from ..response import Point
+from ..warm.sweep import SEED_LEVELS
 from .feedback import Vertex, softest_field
 from .frequencies import Frequencies
 from .self_energy import root_above, vortex_onset
@@ -61,6 +63,8 @@ class Fluctuations:
     def _mismatch(self, point: Point, steps: Steps) -> float:
         """The factor that gives the softest mode of the steps the growth that the sweep has."""
         network, rough, found = point.network, self.walks.growth(steps.onward), 0.0
+        if not network.layout.cold and network.layout.levels[EDGE] > SEED_LEVELS:
+            return 1.0  # there the fit's own growth is the noisier
         is_neutral, links = network.cell.space.is_neutral, self.walks.links
         for chosen, moduli in (~is_neutral, BROKEN), (is_neutral, network.moduli):
             if (chosen & self.soft).any() and rough > 1e-9:

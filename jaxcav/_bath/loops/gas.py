@@ -74,15 +74,15 @@ class Gas:
         """The T-matrix of two excitations. Mean field has it, but for their meeting again."""
         (lowest, state), cell, sites = self._lowest, self.cell, self.tiling.sites
         mode = np.zeros(self.means.shape)
-        elements = self.elements[sites, : mode.shape[1]]
+        elements = self.elements[sites, : len(cell.space.operators)]
         mode[sites] = np.einsum("smb,sb->sm", elements[..., 0, 1:] + elements[..., 1:, 0], state)
         # With the bottom of the band at zero, the energy of a condensate is g n² / 2.
         charges = (self.states[:, :, 0] ** 2 @ cell.space.charges).round()[:, None]
         counts = abs(cell.space.charges - charges).max(axis=2)
         shifted = cell.hamiltonians - lowest * counts[..., None] * np.eye(counts.shape[1])
         cold = dataclasses.replace(cell, hamiltonians=shifted, temperature=Temperature.of(np.inf))
-        ends = (product_free_energy(cold, self.means + x * mode) for x in (_PROBE, 0.0))
-        bare = 2 * np.subtract(*ends) / (_PROBE**2 / len(sites)) ** 2
+        high, low = (product_free_energy(cold, self.means + x * mode) for x in (_PROBE, 0.0))
+        bare = 2 * (high - low) / (_PROBE**2 / len(sites)) ** 2
         again = self._mean(0.5 / (self._bands - lowest + 1 / self.beta)) - 0.5 / self._width
         return 1 / (1 / bare + np.clip(again, 0, 1 / self._width)) if bare > 0 else 0.0
 

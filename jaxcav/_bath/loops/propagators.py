@@ -85,12 +85,12 @@ def _cold(network: Network, messages: Messages, nodes: Nodes, operators: list[An
     levels, vectors = np.linalg.eigh(basis[1:] @ np.vstack(images)[1:].T)
     vectors = np.vstack([basis[:1], vectors.T @ basis[1:]]).T
     levels = np.append(0.0, np.maximum(levels - energy, 1e-12))
-    return Spectrum(levels, vectors, 1.0 * (levels == 0)), applied[..., None]
+    return Spectrum._make([levels, vectors, 1.0 * (levels == 0)]), applied[..., None]
 
 
 def _warm(network: Network, messages: Messages, nodes: Nodes, operators: list[Any]) -> tuple:
     star = star_of(network, network.gather(messages, nodes), nodes)
-    spectrum = Spectrum(star.levels[0], np.asarray(star.vectors[0]), star.weights[0])
+    spectrum = Spectrum._make([star.levels[0], np.asarray(star.vectors[0]), star.weights[0]])
     states = kubo.occupied(spectrum).T.reshape(-1, *(x.shape[-1] for x in operators))
     applied = np.concatenate([_on_axis(transposed(x), states, k) for k, x in enumerate(operators)])
     return spectrum, transposed(applied.reshape(len(applied), len(states), -1))

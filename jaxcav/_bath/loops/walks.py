@@ -4,6 +4,7 @@ Ihara's formula turns them into a matrix for each wave vector, with a block for 
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -20,8 +21,8 @@ class Walks:
     """On the real lattice that `links` cover. Sums are for all the sites of `links` together."""
 
     def __init__(self, links: Topology) -> None:
-        self.links, self.tiling = links, links.tiling
-        assert isinstance(self.tiling, Tiling)
+        assert links.tiling
+        self.links, self.tiling = links, cast(Tiling, links.tiling)
         self._sites = np.eye(len(self.tiling.sites))
         self.uniform = self.tiling.phases(np.zeros((1, self.tiling.lattice.dimension)))
         self._leaving = self.uniform.sum(axis=3)
@@ -99,9 +100,9 @@ class Walks:
         links, size = self.links, onward.shape[-1]
         follows = (links.target[:, None] == links.source) * links.copies[links.reverse]
         follows = follows - np.eye(len(links))[links.reverse]
-        matrix = np.einsum("lm,lab->lamb", follows, onward[:, 0].real)
+        matrix = np.einsum("lm,lab->lamb", follows, np.real(onward[:, 0]))
         factors, vectors = np.linalg.eig(matrix.reshape(len(links) * size, -1))
-        return factors.real, (abs(vectors) ** 2).reshape(len(links), size, -1).sum(axis=0)
+        return np.real(factors), (abs(vectors) ** 2).reshape(len(links), size, -1).sum(axis=0)
 
     def growth(self, onward: ByLink) -> float:
         return float(self.modes(onward)[0].max())
