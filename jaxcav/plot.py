@@ -10,8 +10,6 @@ from numpy.typing import ArrayLike
 
 import jaxcav as jc
 
-from ._support.checks import whole_number
-
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
@@ -279,9 +277,11 @@ def lattice(cell: jc.UnitCell, cells: int = 3, *, ax: Axes | None = None, **styl
     """
     if not isinstance(cell, jc.UnitCell):
         raise TypeError(f"cell must be a UnitCell or a lattice such as Kagome(), not {cell!r}.")
+    if not isinstance(cells, int | np.integer) or cells < 1:
+        raise ValueError(f"cells must be a whole number from 1 on, not {cells!r}.")
     view = np.array([[1, 0], [0, 1], [0.4, 0.25]])[: cell.dimension]
     vectors, positions, ax = cell.vectors @ view, cell.positions @ view, _axes(ax, "$x$", "$y$")
-    for place in np.ndindex(*[whole_number("cells", cells, least=1)] * cell.dimension):
+    for place in np.ndindex(*[cells] * cell.dimension):
         origin = (np.array(place) - cells // 2) @ vectors
         strength = 0.25 if origin.any() else 1.0
         for number, (i, j, shift) in enumerate(cell.bonds):

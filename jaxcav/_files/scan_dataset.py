@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +10,10 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from .._method import Method
+from .._model.crystals import alternation
 from .._model.general import Model
-from .._model.hamiltonian import BoseHubbard, has_site_axis, has_V, site_states
+from .._model.hamiltonian import BoseHubbard, has_site_axis, has_sublattices, has_V, site_states
 from .._model.lattices import Graph
-from .._model.places import site_shape
 from .._results.solution import ONE_SITE, observables
 from .._version import __version__
 from .records import described
@@ -58,8 +57,10 @@ def as_written(dataset: "xarray.Dataset") -> "xarray.Dataset":
 
 
 def _site_axis(model: Any) -> dict[str, int]:
-    count = math.prod(site_shape(model))
-    return {"site": count} if has_site_axis(model) else {"sublattice": 2} if count > 1 else {}
+    if not has_site_axis(model):
+        return {"sublattice": 2} if has_sublattices(model) else {}
+    odd = alternation(model.lattice) if has_sublattices(model) else None
+    return {"site": model.lattice.n_sites * (1 + bool(odd is not None and odd.any()))}
 
 
 def shape_of(model: Any) -> tuple:

@@ -253,18 +253,6 @@ def has_like_places(model: AnyModel) -> bool:
     return isinstance(model.lattice, Bethe)
 
 
-def neighbour_sum(lattice: Any, strengths: Any) -> float:
-    """The largest over the sites, of plain numbers on their edges."""
-    ones = np.ones(() if isinstance(lattice, Bethe) else lattice.n_sites)
-    sums = np.ravel(_from_neighbours(lattice, strengths, ones))
-    return float(sums[np.argmax(abs(sums))])
-
-
-def hopping_band(model: BoseHubbard) -> float:
-    """The largest sum of J over the edges of a site, from plain numbers."""
-    return neighbour_sum(model.lattice, model.J)
-
-
 def can_collapse(model: Bosons) -> Any:
     """Whether an attraction outweighs the repulsion, so that only n_max bounds the density."""
     if isinstance(model, BoseMixture):

@@ -13,12 +13,12 @@ from .._model.hamiltonian import Bosons, above_minimum, local_energies
 from .._model.lattices import Bethe
 from .._model.mixture import BoseMixture
 from .._model.operators import annihilation
-from .._model.places import default_sublattices, on_sites, reported, topology_for
 from .._results.estimate import Estimate
 from .._support.arrays import frozen, namespace
 from .._support.precision import Scalar
 from .cell import Cell, SiteSpace, Slopes
 from .couplings import Temperature
+from .places import default_sublattices, on_sites, reported, topology_for
 
 
 def cutoffs(model: Bosons) -> tuple[int, ...]:

@@ -14,12 +14,12 @@ from jaxtyping import Float
 from .._model.general import Model, Terms, expansion, parities, strengths
 from .._model.hamiltonian import above_minimum
 from .._model.lattices import Bethe
-from .._model.places import on_sites, reported, topology_for
 from .._results.estimate import Estimate
 from .._support.arrays import frozen, namespace
 from .._support.precision import Scalar, has_tracers
 from .cell import Cell, SiteSpace, Slopes
 from .couplings import Temperature
+from .places import on_sites, reported, topology_for
 
 
 def without_zeros(model: Model) -> Model:

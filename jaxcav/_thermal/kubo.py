@@ -91,8 +91,7 @@ def nambu_green(
     a, states = annihilation(levels - 1), occupied(spectrum)
     applied = [(x @ states.reshape(levels, -1)).reshape(states.shape) for x in (a.T, a)]
     block = transitions(spectrum, np.stack(applied))
-    green = np.array([correlations([block], np.array([1, 0]), x, beta) for x in omega])
-    return float(block.means[0]), green[:, :, ::-1]
+    return float(block.means[0]), green(block, 1 - np.eye(2), omega, beta)
 
 
 def green(

@@ -9,13 +9,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from .._model.crystals import UnitCell
 from .._model.general import Model
 from .._model.hamiltonian import BoseHubbard, is_uniform
 from .._model.lattices import Graph
 from .._model.mixture import BoseMixture
 from .._results.estimate import Estimate, exact
 from .._results.propagators import Spectrum
-from .._results.remedies import able_methods
 from .._results.solution import Solution
 from .._support.checks import distances_on, imaginary_times, suggests_keywords, whole_numbers
 from .._support.precision import float64
@@ -43,7 +43,7 @@ def placed(task: str, solution: Solution, *inputs: Any) -> AbstractContextManage
 def uniform(task: str, solution: Solution) -> Solution:
     if isinstance(solution, Solution) and not is_uniform(solution.model):
         model = solution.model
-        has_green = isinstance(model, BoseHubbard) and "Bath" in able_methods(model, solution.beta)
+        has_green = isinstance(model, BoseHubbard) and not isinstance(model.lattice, UnitCell)
         raise TypeError(
             f"{task} needs bosons of one species on Bethe(c), without disorder, V or "
             f"sublattices.{' Use green, which Bath has for this model.' * has_green}"

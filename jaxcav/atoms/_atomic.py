@@ -10,8 +10,7 @@ from scipy.special import softmax, xlogy
 
 import jaxcav as jc
 
-from .._model.hamiltonian import hopping_band
-from ._isotherm import Levels, filling_energies, largest_filling, lobe_width
+from ._isotherm import Levels, filling_energies, hopping_band, largest_filling, lobe_width
 
 _GROUPS, _BISECTIONS = 150, 40
 # The search for an image's mu goes this many lobes beyond the model's.

@@ -14,7 +14,6 @@ from scipy.special import expit
 
 import jaxcav as jc
 
-from .._model.hamiltonian import has_like_places, has_sublattices, hopping_band, neighbour_sum
 from .._support.progress import progress_bar
 from ._pieces import Pieces
 
@@ -29,6 +28,18 @@ _FIRST_SPACING = 1 / 6  # of a lobe
 _UNSTEADY = 5e-3
 # A cutoff that the model chooses goes no further, with room for the fluctuations.
 _MOST_CHOSEN = 32
+
+
+def neighbour_sum(lattice: Any, strengths: Any) -> float:
+    """Over the bonds of a site, on the site where that is largest."""
+    if isinstance(lattice, jc.Bethe):
+        return float(lattice.c * strengths)
+    sums = np.bincount(lattice.edges.ravel(), np.resize(strengths, len(lattice.edges)).repeat(2))
+    return float(sums[np.argmax(abs(sums))])
+
+
+def hopping_band(model: jc.BoseHubbard) -> float:
+    return neighbour_sum(model.lattice, model.J)
 
 
 def largest_filling(model: jc.BoseHubbard) -> int:
@@ -305,9 +316,10 @@ class WithLoops(NamedTuple):
 
 def on_tree(model: jc.BoseHubbard) -> jc.BoseHubbard:
     """Without the loops if all sites and bonds are alike, but with the sublattices of a V."""
-    if isinstance(model.lattice, jc.Bethe) or not has_like_places(model):
+    if type(model.lattice) in (jc.Bethe, jc.UnitCell) or np.ndim(model.J + model.V):
         return model
-    tree = jc.Bethe(model.lattice.c, bipartite=has_sublattices(model))
+    has_odd_loops = isinstance(model.lattice, jc.Triangular | jc.Kagome)
+    tree = jc.Bethe(model.lattice.c, bipartite=bool(model.V) and not has_odd_loops)
     return dataclasses.replace(model, lattice=tree)
 
 

@@ -7,7 +7,6 @@ from jaxtyping import Float
 
 import jaxcav as jc
 
-from .._model.hamiltonian import given_by_place
 from .._support.checks import real_array
 from .._support.precision import is_staging, known
 
@@ -26,7 +25,7 @@ def checked_gas(task: str, model: Any, method: Any, trap: Any, *others: Any) -> 
             f"model must be a BoseHubbard on Bethe(c) or a real lattice, without disorder, not "
             f"{model!r}. Site energies go in trap. For a Graph use solve."
         )
-    if given_by_place(model)[0]:
+    if np.ndim(model.mu + model.U) or len(getattr(model.potential, "shape", ())) > 1:
         raise TypeError(
             f"model must have one mu and one U, not {model!r}. Site energies go in trap."
         )

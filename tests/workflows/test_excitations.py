@@ -42,8 +42,7 @@ def test_the_vacuum_has_the_band_of_one_boson_and_no_hole():
 def test_the_uniform_mode_closes_at_the_edge_of_the_lobe(lattice):
     model = jc.BoseHubbard(lattice, J=0.04, mu=0.5, n_max=3)
     edge = jc.critical(model, THREE, vary="mu", bracket=(0.5, 0.66), beta=np.inf).value
-    with pytest.warns(jc.ConvergenceWarning) if lattice == jc.Square() else np.errstate():
-        near = jc.dispersion(ground(lattice, J=0.04, mu=edge - 1e-4, n_max=3), 4.0)
+    near = jc.dispersion(ground(lattice, J=0.04, mu=edge - 1e-4, n_max=3), 4.0)
     assert near.particle.value == pytest.approx(1e-4, abs=3e-5)
     inside = jc.dispersion(ground(lattice, J=0.04, mu=0.4, n_max=3), 4.0)
     assert inside.particle.value == pytest.approx(edge - 0.4, rel=0.03)

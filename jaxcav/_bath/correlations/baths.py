@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from ..._model.hamiltonian import BoseHubbard
 from ..ground import sweep as ground
@@ -45,11 +44,10 @@ def with_blocks(network: Network, messages: Messages) -> Messages:
 
 
 class FixedPoint(NamedTuple):
-    """On `Bethe(c)`, in `unit`. `allowed` are the entries of the bath that keep its charge."""
+    """On `Bethe(c)`, in `unit`."""
 
     star: Star
     bath: Branch
-    allowed: Bool[np.ndarray, "2 level level"]
     unit: float
     rung: Rung
 
@@ -61,9 +59,8 @@ class FixedPoint(NamedTuple):
         rung = lowest_symmetric(found, levels)[1] if is_symmetric else climbed(found)[0].rung
         network, edges = rung.point.network, rung.point.messages[EDGE]
         symmetry, edges = network.symmetry(EDGE), edges._replace(matrices=np.nan_to_num(edges[0]))
-        (bath,), charges = diagonalised(edges, symmetry)
-        allowed = symmetry.allows(charges)[0]
-        return FixedPoint(Star.of(network.cell), bath, allowed, found[0].unit, rung)
+        (bath,) = diagonalised(edges, symmetry).matrices
+        return FixedPoint(Star.of(network.cell), bath, found[0].unit, rung)
 
     @property
     def has_mean(self) -> bool:

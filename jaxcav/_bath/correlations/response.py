@@ -85,27 +85,12 @@ class Response(abc.ABC):
         left = (left[:, kept].conj() * scale[:, None] / np.sqrt(values[kept])).T
         return left, right[kept].conj().T * scale[:, None] / np.sqrt(values[kept]), edge[n:, n:]
 
-    def _chain(self, omega: float) -> tuple[np.ndarray, ...]:
-        """The Nambu propagator at distance d is `sink @ transfer ** (d - 1) @ source`."""
+    def modes(self, omega: float) -> Modes:
         left, right, own = self._paired(omega)
         transfer, source, sink = self._through_a_site(omega, own)
-        return sink @ right, left @ transfer @ right, left @ source
-
-    def neighbours(self, omega: float) -> tuple[np.ndarray, np.ndarray]:
-        """The Nambu propagator at the distances 1 and 2."""
-        sink, transfer, source = self._chain(omega)
-        return sink @ source, sink @ transfer @ source
-
-    def modes(self, omega: float, channel: tuple[int, int] = (1, 0)) -> Modes:
-        """`channel` is the operator's share of a, and of a†."""
-        sink, transfer, source = self._chain(omega)
-        factors, vectors = np.linalg.eig(transfer)
-        return Modes(factors, channel @ sink @ vectors * np.linalg.solve(vectors, source @ channel))
-
-    def phase_decay(self) -> float:
-        """λ of the static turn of a condensate's phase, which is 1 / (c - 1) without a field."""
-        factors = self.modes(0.0, (1, -1)).factors
-        return float(factors[np.argmin(abs(factors - 1 / (self.c - 1)))].real)
+        factors, vectors = np.linalg.eig(left @ transfer @ right)
+        shares = np.linalg.solve(vectors, left @ source[:, 0])
+        return Modes(factors, sink[0] @ right @ vectors * shares)
 
     def _frequencies(self) -> tuple[np.ndarray, np.ndarray]:
         """A rule for T Σ_ω over ω ≥ 0: the first terms as they are, and the rest as an integral."""

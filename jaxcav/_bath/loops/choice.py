@@ -65,10 +65,7 @@ class Choice:
     beta: float
 
     def _phase(self, ladder: Ladder, soft: Any) -> Phase:
-        levels = reference_levels(ladder.cell)
-        return Phase(
-            ladder, self.cell, self.beta, levels, soft | np.zeros_like(self.cell.space.is_neutral)
-        )
+        return Phase(ladder, self.cell, self.beta, reference_levels(ladder.cell), soft)
 
     @functools.cached_property
     def _plainest(self) -> Any:
@@ -162,7 +159,16 @@ class Choice:
             or abs(self.symmetric.tree.on_site - self.own.tree.on_site).max() < 5 * _SAME
         ):
             return False
-        return self.symmetric.tree_stability < (1 if self.best.search.may_jump else _METASTABLE)
+        may_jump = self.best.search.may_jump or self.best.search.start.tilt is not None
+        return self.symmetric.tree_stability < (1 if may_jump else _METASTABLE)
+
+    @property
+    def _is_unguarded(self) -> bool:
+        """Whether it is just beyond the tree's transition, and no feedback moves that."""
+        found = self.symmetric
+        if not found or found is self.own or found.gas or self._is_metastable:
+            return False
+        return not found.fluctuations.vertex and found.tree_stability < 2 - _METASTABLE
 
     @functools.cached_property
     def is_ordered(self) -> bool:
@@ -224,7 +230,11 @@ class Choice:
 
     def added(self, leading: Phase) -> Added:
         """To the tree's solution in the `leading` phase."""
-        total, is_summed, is_small = Slopes(*(-x for x in leading.tree)), True, True
+        total, is_summed, is_small = (
+            Slopes(*(-x for x in leading.tree)),
+            True,
+            not self._is_unguarded,
+        )
         for phase, weight in (self.own, self.weight), (self.symmetric, 1 - self.weight):
             is_summed &= not (phase and weight) or phase.rung.converged
             if phase and weight and is_summed:

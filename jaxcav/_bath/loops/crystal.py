@@ -171,8 +171,12 @@ def corrected(
     sizes = {
         name: 1.0 if "energy" in name else 1 / frozen(cell.band().max() + 1e-300) for name in loops
     }
-    least = least + _NOISE * frozen(cell.band().max())
-    left = {name: _LEFT * abs(x) + least * sizes[name] for name, x in loops.items()}
+    noise = _NOISE * frozen(cell.band().max())
+    sizes |= {"free_energy": 0.0, "energy": 1.0 * (frozen(beta) < np.inf)}  # which are f itself
+    left = {
+        name: _LEFT * abs(x) + least * sizes[name] + (noise if "energy" in name else _NOISE)
+        for name, x in loops.items()
+    }
     checks = [
         Check(
             added.is_summed,

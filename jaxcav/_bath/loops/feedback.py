@@ -5,11 +5,13 @@ Hartree's self-energy, and it acts back on those fluctuations. A tree with a sma
 its effect at each frequency.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 from scipy.linalg import expm
+from scipy.optimize import brentq
 
 from ..ground import schmidt
 from ..ground import sweep as ground
@@ -28,6 +30,27 @@ from .walks import ByFrequency, Walks
 _PROBE, _SWEEPS, _DAMPING = 0.03, 2, 1e-3
 # By so much a mode counts for less in the probe, for each unit by which it is stiffer.
 _SHARPNESS = 10.0
+# In two dimensions Hartree's mass never quite vanishes at T > 0. A classical field has its
+# Kosterlitz-Thouless transition where the self-energy falls this much faster than the mass grows.
+_VORTEX_SLOPE = 5.1
+
+
+def root_above(function: Callable[[float], float], low: float) -> float:
+    """Of a function that falls through zero above `low`. Else `low`."""
+    if not function(low) > 0:
+        return low
+    high = next((x for x in low + 0.02 * 2.0 ** np.arange(12) if function(x) < 0), None)
+    return low if high is None else float(brentq(function, low, high, xtol=1e-12))  # pyright: ignore
+
+
+def vortex_onset(self_energy: Callable[[float], float], gapless: float) -> float:
+    """The mass at which vortices bind, from the static self-energy at each mass."""
+
+    def too_steep(x: float) -> float:
+        step = 0.01 * (x - gapless)
+        return (self_energy(x) - self_energy(x + step)) / step - _VORTEX_SLOPE
+
+    return root_above(too_steep, gapless + 1e-7)
 
 
 def _swept(network: Network, messages: Messages) -> Messages:

@@ -14,9 +14,8 @@ from ..network.message import BROKEN
 from ..network.network import Push
 from ..response import Point
 from ..warm.sweep import SEED_LEVELS
-from .feedback import Vertex, softest_field
+from .feedback import Vertex, root_above, softest_field, vortex_onset
 from .frequencies import Frequencies
-from .self_energy import root_above, vortex_onset
 from .steps import ByLink, Steps
 from .walks import Walks
 

@@ -13,12 +13,12 @@ from jaxtyping import Complex, Float
 from scipy.special import entr
 
 from ..._mean_field.sites import hamiltonians, product_free_energy
-from ..._model.tiling import Phases
+from ..._model.topology import Phases
 from ..._thermal.cell import Cell, Means
 from ..._thermal.couplings import Temperature
 from ..network.network import Push
+from .feedback import root_above, vortex_onset
 from .propagators import Nambu
-from .self_energy import root_above, vortex_onset
 from .walks import Walks
 
 # The amplitude of the condensate that measures the repulsion.

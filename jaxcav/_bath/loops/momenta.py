@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._model.tiling import Phases
+from ..._model.topology import Phases
 from .choice import Choice
 from .phase import Phase
 

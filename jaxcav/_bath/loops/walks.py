@@ -9,8 +9,7 @@ from typing import cast
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..._model.tiling import Phases, Tiling
-from ..._model.topology import Topology
+from ..._model.topology import Phases, Tiling, Topology
 from .steps import ByLink, Steps
 
 ByFrequency = Float[np.ndarray, " frequency"]

@@ -4,11 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from .._model.crystals import Named, UnitCell
+from .._model.hamiltonian import (
+    AnyModel,
+    given_by_place,
+    has_site_axis,
+    has_sublattices,
+    is_extended,
+)
+from .._model.lattices import Graph
+from .._model.topology import Topology, covering, topology_of
 from .._support.arrays import namespace
-from .crystals import Named, UnitCell, alternation
-from .hamiltonian import AnyModel, given_by_place, has_site_axis, has_sublattices, is_extended
-from .lattices import Graph
-from .topology import Topology, covering, topology_of
 
 
 def topology_for(model: AnyModel, sublattices: int, is_directed: bool = False) -> Topology:
@@ -32,14 +38,6 @@ def on_sites(links: Topology, values: Any, own: int = 0) -> Any:
     if np.ndim(values) > own:
         return values[np.arange(links.n_sites) % len(values)]
     return values * np.ones((links.n_sites, *[1] * own))
-
-
-def site_shape(model: AnyModel) -> tuple[int, ...]:
-    """The leading axes of a one-site result."""
-    if not has_site_axis(model):
-        return (2,) * has_sublattices(model)
-    is_doubled = has_sublattices(model) and np.any(alternation(model.lattice))  # pyright: ignore
-    return (model.lattice.n_sites * (1 + bool(is_doubled)),)
 
 
 def reported(model: AnyModel, links: Topology, values: Any, ranks: Any) -> Any:
