@@ -16,7 +16,6 @@ from .._model.hamiltonian import (
     has_site_axis,
     is_extended,
     is_uniform,
-    lacks_sublattices,
     weight_at_cutoff,
 )
 from .._model.mixture import BoseMixture
@@ -69,11 +68,6 @@ def _cell(request: Request, **options: Any) -> Cell:
     model = request.model
     if isinstance(model, Model):
         return general.cell_of(general.without_zeros(model), request.beta)
-    if lacks_sublattices(model):
-        raise TypeError(
-            f"On {model.lattice} a V makes solids of three sublattices, which MeanField does not "
-            "have. Use a UnitCell of three sites, or Bath."
-        )
     return bosons.cell_of(model, request.beta, **options)
 
 

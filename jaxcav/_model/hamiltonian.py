@@ -223,12 +223,6 @@ def has_sublattices(model: AnyModel) -> bool:
     return isinstance(model.lattice, Bethe) and model.lattice.bipartite
 
 
-def lacks_sublattices(model: AnyModel) -> bool:
-    """Whether a V wants more of them than a cell of one site with odd loops has."""
-    is_single = isinstance(model.lattice, UnitCell) and model.lattice.n_sites == 1
-    return is_single and has_V(model) and not has_sublattices(model)
-
-
 def given_by_place(model: Any) -> tuple[bool, bool]:
     """Whether any parameter is given for each site, and any for each edge."""
     if isinstance(model, Model):

@@ -11,7 +11,6 @@ from .._model.hamiltonian import (
     is_disordered,
     is_extended,
     is_uniform,
-    lacks_sublattices,
     site_states,
 )
 from .._support.precision import known
@@ -27,7 +26,7 @@ def able_methods(model: AnyModel, beta: Any) -> set[str]:
         "Population": size <= 128 and has_paths,
         "BDMFT": size <= 128 and is_uniform(model) and not is_real,
         "Static": size <= 64 and has_paths and not is_disordered(model),
-        "MeanField": not is_disordered(model) and not lacks_sublattices(model),
+        "MeanField": not is_disordered(model),
     }
     return {name for name, is_able in takes.items() if is_able}
 

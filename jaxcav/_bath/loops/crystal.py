@@ -166,17 +166,14 @@ def corrected(
         observed(model, cell, x, is_ordered) for x in (tree, _with_loops(cell, tree, added))
     )
     loops = {name: frozen(found[name].value - bare[name].value) for name in observables(model)}
-    # That correction can vanish by chance, and the one to f never does.
-    least = abs(frozen(added.free_energy)) / cell.topology.n_sites
-    sizes = {
-        name: 1.0 if "energy" in name else 1 / frozen(cell.band().max() + 1e-300) for name in loops
-    }
-    noise = _NOISE * frozen(cell.band().max())
-    sizes |= {"free_energy": 0.0, "energy": 1.0 * (frozen(beta) < np.inf)}  # which are f itself
-    left = {
-        name: _LEFT * abs(x) + least * sizes[name] + (noise if "energy" in name else _NOISE)
-        for name, x in loops.items()
-    }
+    band, least = frozen((cell.band().max(), abs(added.free_energy) / cell.topology.n_sites))
+
+    def left(name: str) -> Any:
+        """The correction to a slope can vanish by chance, and that to f never does."""
+        is_slope = name != "free_energy" and (name != "energy" or frozen(beta) < np.inf)
+        floor = is_slope * least + _NOISE * band
+        return _LEFT * abs(loops[name]) + floor / (1.0 if "energy" in name else band + 1e-300)
+
     checks = [
         Check(
             added.is_summed,
@@ -194,7 +191,7 @@ def corrected(
             ),
         ),
     ]
-    return found, {"loops": loops, "beyond_loops": left}, checks
+    return found, {"loops": loops, "beyond_loops": {x: left(x) for x in loops}}, checks
 
 
 def softened(tree: Symmetric, model: AnyModel, beta: Any, order: str) -> Symmetric:
