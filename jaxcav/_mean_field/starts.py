@@ -58,8 +58,10 @@ def _densities(space: SiteSpace, boards: list[np.ndarray]) -> list[np.ndarray]:
 def _patterns(space: SiteSpace, topology: Topology) -> Means:
     """Large and small condensates, with each pattern of densities."""
     sides = topology.sides
-    # On a graph the two checkerboards differ.
-    boards = [sides, 1 - sides][: sides.any() * (1 + topology.is_finite)]
+    # The two checkerboards are images only on two like sites. With odd loops, any site may differ.
+    boards = [sides, 1 - sides][: sides.any() * (1 + (topology.is_finite or len(topology) > 2))]
+    if topology.tiling and sides.any() and (sides[topology.source] == sides[topology.target]).any():
+        boards += [x for one in np.eye(len(sides), dtype=int) for x in (one, 1 - one)]
     largest = np.ones((topology.n_sites, 1)) * spectra(space)[:, -1]
     patterns = (
         size * largest * condensate + density + 0.0

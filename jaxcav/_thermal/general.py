@@ -4,7 +4,7 @@ Its operators are those that the bond terms span. Their charges depend on the nu
 compiled code does not know, so `Frame` finds them where the search runs.
 """
 
-import dataclasses
+import copy
 import functools
 from typing import Any
 
@@ -24,8 +24,11 @@ from .places import on_sites, reported, topology_for
 
 def without_zeros(model: Model) -> Model:
     """A term that is zero changes nothing, and so must not hide a symmetry."""
-    kept = [x for x in model.bonds if has_tracers(x[0]) or x[0].any()]
-    return model if len(kept) == len(model._g) else dataclasses.replace(model, bonds=kept)
+    kept = [k for k, (g, *_) in enumerate(model.bonds) if has_tracers(g) or g.any()]
+    found = copy.copy(model)  # a difference in one number need not pass the constructor's checks
+    object.__setattr__(found, "_g", {str(k): model._g[str(x)] for k, x in enumerate(kept)})
+    object.__setattr__(found, "_terms", Terms(model._terms.parts[kept]))
+    return found
 
 
 @functools.lru_cache(maxsize=64)

@@ -195,3 +195,25 @@ def test_bad_cells(changes, complaint):
 def test_a_parameter_for_each_bond_must_fit():
     with pytest.raises(ValueError, match=r"Cubic\(\) has 3 bonds"):
         jc.BoseHubbard(jc.Cubic(), J=[0.1, 0.1], mu=0.0)
+
+
+@pytest.mark.parametrize("method", [THREE, jc.MeanField()], ids=repr)
+def test_a_cell_of_three_sites_holds_the_triangular_solid(method):
+    ways = {(0, 1): [(0, 0), (-1, 0), (-1, 1)], (1, 2): [(0, 0), (1, -1), (0, -1)]}
+    ways[2, 0] = [(0, 0), (1, 0), (0, 1)]
+    vectors, positions = [[1.5, 0.75**0.5], [0, 3**0.5]], [[0, 0], [1, 0], [0.5, 0.75**0.5]]
+    cell = jc.UnitCell(vectors, positions, [(*x, y) for x in ways for y in ways[x]])
+    found = solve(cell, method=method, J=0.05, V=1.0, mu=1.5, n_max=1)
+    # To second order, a boson hops to each of six neighbours, where it meets two others.
+    gain = 0.05**2 * 6 / 2 / 3 * (method == THREE)
+    assert found.energy.value == pytest.approx(-0.5 - gain, abs=5e-4)
+    assert found.density.value.sum() == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_a_gradient_in_the_site_of_a_model(x64, unoptimised):
+    def solved(h):
+        return jc.solve(jc.models.xxz(jc.Square(), J_xy=-1, J_z=0, h_z=h), THREE, beta=COLD)
+
+    slope = jax.grad(lambda h: solved(h).energy.value)(0.5)
+    np.testing.assert_allclose(-solved(0.5).expect(jc.operators.spin(0.5).z).value, slope, 1e-4)

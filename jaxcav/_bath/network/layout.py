@@ -221,7 +221,7 @@ class Layout:
     @functools.cached_property
     def by_node(self) -> list[Nodes]:
         """A sweep in which each star sends all its messages at once."""
-        if not self.links.is_finite:
+        if not self.links.is_finite and self.links.n_sites <= 2:
             return self.nodes
         neighbours = [[self.across(x) for x in ports if x.pool != SITE] for ports in self.stars]
         turns, hangs = _turns(neighbours)
