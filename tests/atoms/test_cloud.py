@@ -199,6 +199,7 @@ def test_bad_input(call, error, text):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The array cuts off")
 def test_the_loops_are_resolved_beside_their_peak():
     model, trap = jc.BoseHubbard(jc.Square(), J=0.025, mu=0.3), np.array([0.0, 0.06, 0.14, 0.2])
     found = jc.atoms.cloud(model, jc.Bath(3), trap, beta=20.0)

@@ -9,6 +9,8 @@ from scipy import linalg
 from ..._thermal.cell import Cell
 
 _NODES, _TAIL_NODES, _SUMMED_TERMS = 24, 120, 150
+# Times the gaps: beyond this a term holds nothing but rounding, which its weight would magnify.
+_HIGHEST = 2e3
 
 
 class Frequencies(NamedTuple):
@@ -38,4 +40,5 @@ class Frequencies(NamedTuple):
         jacobi: Any = linalg.hessenberg(bordered)
         place, states = np.linalg.eigh(jacobi[1 : _NODES + 1, 1 : _NODES + 1])
         omega, weights = scale * (1 / place - 1) ** 2, start @ start * states[0] ** 2 / place**3
+        weights[omega > _HIGHEST * scale] = 0.0
         return Frequencies(np.append(0.0, omega), np.append(1 / beta, weights))

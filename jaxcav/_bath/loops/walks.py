@@ -64,18 +64,18 @@ class Walks:
         """The change of `loops` for a change of the steps."""
         (phases, weights), shape = self.tiling.zone, (len(self._sites), onward.shape[-1])
         inverse = np.linalg.inv(self.matrix(onward, phases)).reshape(len(phases), -1, *shape * 2)
-        weights = self.share * weights
+        weights, echo, back = self.share * weights, self._echo(onward), self.links.reverse
         on_hops = np.einsum("p,plij,pwjbia->lwab", weights, phases, inverse, optimize=True)
         on_returns = np.einsum(
             "p,li,pwibia->lwab", weights, self._leaving[0], inverse, optimize=True
         )
 
         def along(change: ByLink) -> ByFrequency:
-            step = 1e-5 * abs(onward).max() / (abs(change).max() + 1e-300)
-            ends = (self._terms(onward + x * change) for x in (step, -step))
-            hops, returns, edges = map(np.subtract, *ends)
-            inside = (on_returns * returns - on_hops * hops).sum(axis=(0, 2, 3)).real
-            return (inside + edges) / (4 * step)
+            both = change @ onward[back] + onward @ change[back]
+            returns = echo @ both @ echo
+            inside = on_returns * returns - on_hops * (returns @ onward + echo @ change)
+            edges = self.links.copies @ (echo @ both).trace(axis1=2, axis2=3) / 2
+            return np.real(inside.sum(axis=(0, 2, 3)) - edges) / 2
 
         return along
 
