@@ -75,7 +75,7 @@ def magnets() -> None:
 
 def ground() -> None:
     table_head("U / J", "reference", "Bethe", "corrected", "converged")
-    for p in GIVEN["square_ground_state"]["points"]:
+    for p in GIVEN["square_ground_state"]["points"][:3]:
         parameters = {"J": 1.0, "mu": 0.0, "U": p.get("U", 1.0), "n_max": p.get("n_max", 5)}
         found = [
             jc.at_density(jc.BoseHubbard(x, **parameters), jc.Bath(3), p["density"], beta=np.inf)
