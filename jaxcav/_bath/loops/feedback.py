@@ -99,12 +99,15 @@ def _rates(steps: Steps, change: Steps) -> tuple[ByFrequency, ByFrequency]:
 class Vertex(NamedTuple):
     """To first order, x times the probe's fluctuations add `x change` to the steps.
 
-    F loses `cost x²` to the double counting. `change` has been cut down by `trust`.
+    F loses `cost x²` to the double counting. `change` has been cut down by `trust`. Part of the
+    cost is a change in the weight of the mode, which drops out where that is gapless. There x is
+    `critical` times as large.
     """
 
     change: Steps
     cost: float
     trust: float
+    critical: float = 1.0
 
     @staticmethod
     def of(
@@ -136,12 +139,15 @@ class Vertex(NamedTuple):
         order[links.source] = probes[0].means - mean.means
         order = order[walks.tiling.sites].ravel()
 
-        def curvatures(x: Steps) -> Any:
-            """Of F in the order, and what that is where nothing hops."""
-            matrix, residue = (y[0, 0].real for y in walks.parts(x, walks.uniform))
-            return order @ np.linalg.lstsq(residue, np.c_[matrix @ order, order], rcond=1e-9)[0]
+        def curvature(matrix: Any, residue: Any) -> float:
+            return order @ np.linalg.lstsq(residue, matrix @ order, rcond=1e-9)[0]
 
-        (before, alone), after = curvatures(plain), curvatures(mean)[0]
+        old, new = ([y[0, 0].real for y in walks.parts(x, walks.uniform)] for x in (plain, mean))
+        rise, alone = curvature(*new) - curvature(*old), curvature(np.eye(len(order)), old[1])
+        # The factor takes the change of the matrix to that of n / ρ + ρ, as in `dressed`.
+        n, growth = walks.branches, walks.growth(plain.onward) + 1e-300
+        mass = curvature(new[0] - old[0], old[1])
+        mass *= (n - growth**2) * (n + growth) / ((n - growth) * (n + 1) * growth)
         change, scale = (
             Steps._make(map(np.subtract, mean, plain)),
             1 / (abs(order).max() ** 2 + 1e-30),
@@ -150,15 +156,12 @@ class Vertex(NamedTuple):
         # and they do not, so the feedback fades below half their mean.
         squares, rates = _rates(plain, change)
         weights = rule.weights * squares**2
-        static = (
-            (after - before)
-            / (alone * walks.growth(plain.onward) + 1e-300)
-            * (1 + 1 / walks.branches)
-        )
+        static = rise / (alone * growth + 1e-300) * (1 + 1 / n)
         excess = max(weights @ rates / (2 * weights.sum() + 1e-300) - static, 0.0)
         trust = trust or static**2 / (static**2 + excess**2 + 1e-300)
-        cost = scale**2 * walks.share * (after - before) / 4
-        return Vertex(Steps._make(trust * scale * x for x in change), cost, trust)
+        cost = scale**2 * walks.share * rise / 4
+        critical = np.clip(rise / (abs(mass) + 1e-300), 0.5, 2.0)
+        return Vertex(Steps._make(trust * scale * x for x in change), cost, trust, critical)
 
     def opposite(self, other: "Vertex") -> "Vertex":
         """As far from this one as `other` is, on the other side."""

@@ -101,10 +101,15 @@ class Fluctuations:
     def stability(self, has_vortices: bool) -> float:
         """Beyond the transition it goes on with the loops that are there."""
         least, critical = self._least, 1.0
+
+        def returned(x: float, count: int | None = None) -> float:
+            return self._returned(x, count).sum() * (self.vertex.critical if self.vertex else 0.0)
+
         if has_vortices and self.vertex:
-            least = vortex_onset(lambda x: self._returned(x, 1)[0], least)
+            least = vortex_onset(lambda x: returned(x, 1), least)
             critical = self._growth(least) if least > self._least + 2e-7 else 1.0
-        x = self.x if self.x > least or not self.vertex else self._returned(least).sum()
+        x = root_above(lambda x: returned(x) - x, least)
+        x = x if x > least else returned(least)
         return self._growth(max(x, 0.0)) / critical
 
     def classical_share(self) -> float:
