@@ -137,7 +137,10 @@ class UnitCell(eqx.Module):
 
 
 class Named(UnitCell):
-    """A lattice whose sites are all alike, and its bonds too. They have length 1."""
+    """A lattice whose sites are all alike, and its bonds too. They have length 1.
+
+    Its `c` and `dimension` can be read from the class.
+    """
 
     def _define(self, *cell: Any) -> None:
         UnitCell.__init__(self, *cell)
@@ -149,6 +152,8 @@ class Named(UnitCell):
 class Square(Named):
     """The square lattice, with c = 4. Its two bonds lie along x and y."""
 
+    c, dimension = 4, 2  # pyright: ignore
+
     @suggests_keywords
     def __init__(self) -> None:
         self._define(np.eye(2), [[0, 0]], [(0, 0, x) for x in np.eye(2)])
@@ -157,6 +162,8 @@ class Square(Named):
 class Cubic(Named):
     """The simple cubic lattice, with c = 6. Its three bonds lie along x, y and z."""
 
+    c, dimension = 6, 3  # pyright: ignore
+
     @suggests_keywords
     def __init__(self) -> None:
         self._define(np.eye(3), [[0, 0, 0]], [(0, 0, x) for x in np.eye(3)])
@@ -164,6 +171,8 @@ class Cubic(Named):
 
 class Triangular(Named):
     """The triangular lattice, with c = 6. Its three bonds lie at 0°, 60° and 120° from x."""
+
+    c, dimension = 6, 2  # pyright: ignore
 
     @suggests_keywords
     def __init__(self) -> None:
@@ -177,6 +186,8 @@ class Honeycomb(Named):
     Its results have an axis of two sites only where a parameter or an order tells them apart.
     """
 
+    c, dimension = 3, 2  # pyright: ignore
+
     @suggests_keywords
     def __init__(self) -> None:
         bonds = [(0, 1, x) for x in ((0, 0), (-1, 0), (0, -1))]
@@ -186,6 +197,8 @@ class Honeycomb(Named):
 class Kagome(Named):
     """The kagome lattice, with c = 4 and three sites a cell. The first three bonds are those of the
     triangles that point up."""
+
+    c, dimension = 4, 2  # pyright: ignore
 
     @suggests_keywords
     def __init__(self) -> None:

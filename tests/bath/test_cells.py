@@ -217,3 +217,17 @@ def test_a_gradient_in_the_site_of_a_model(x64, unoptimised):
 
     slope = jax.grad(lambda h: solved(h).energy.value)(0.5)
     np.testing.assert_allclose(-solved(0.5).expect(jc.operators.spin(0.5).z).value, slope, 1e-4)
+
+
+@pytest.mark.parametrize("kind", [jc.Square, jc.Cubic, jc.Triangular, jc.Honeycomb, jc.Kagome])
+def test_a_named_lattice_is_its_cell(kind):
+    cell = jc.UnitCell(kind().vectors, kind().positions, kind().bonds)
+    assert (kind.c, kind.dimension) == (cell.c, cell.dimension)
+
+
+@pytest.mark.slow
+def test_a_flat_band_is_flagged():
+    """These spins are hard cores whose lowest band is the flat one."""
+    with pytest.warns(jc.ConvergenceWarning):
+        found = jc.solve(jc.models.xxz(jc.Kagome(), J_xy=1, J_z=0, h_z=0.9), THREE, beta=COLD)
+    assert not found.converged

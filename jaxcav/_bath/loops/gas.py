@@ -23,6 +23,8 @@ from .walks import Walks
 
 # The amplitude of the condensate that measures the repulsion.
 _PROBE = 0.005
+# The excitations on a site from which they are no dilute gas.
+_CROWDED = 0.03
 
 
 class Gas:
@@ -100,6 +102,11 @@ class Gas:
 
     def filling(self, energies: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         return self._filling(energies + self.mass) * (self.beta < np.inf)
+
+    def is_dilute(self) -> bool:
+        """A band that reaches below zero fills, though the tree may have no such mode."""
+        is_stable = self._lowest[0] + self.mass > -1e-9
+        return bool(is_stable and self._mean(self.filling(self._bands)) < _CROWDED)
 
     def stability(self, has_vortices: bool) -> float:
         """That of a tree whose band is as far from zero."""

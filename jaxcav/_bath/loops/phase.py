@@ -153,7 +153,7 @@ class Phase:
     def is_small(self) -> bool:
         """Whether the loops are a correction. A mode may be soft only where it is looked after."""
         if self.gas:
-            return True
+            return self.gas.is_dilute()
         found, ordered, nambu = (
             self.fluctuations,
             self.is_ordered.any(axis=0),
