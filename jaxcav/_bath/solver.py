@@ -35,8 +35,9 @@ from .search.neighbours import Neighbours
 from .search.twirl import Twirl
 from .state import GraphBaths, blank_messages, edges_of, state_of
 
-# An excitation this far above the temperature has a weight of 2e-9.
-_FROZEN = 20.0
+# An excitation this far above the temperature has a weight of 2e-9. On a real lattice the second
+# will do, whose weight is below the noise of the loops.
+_FROZEN = 20.0, 11.5
 # Of the largest: a difference between two numbers of a cell that cannot close a gap.
 _ALIKE = 1e-9
 # The βJ below which the compression no longer matters.
@@ -78,7 +79,7 @@ def unless_frozen(cell: Cell) -> Cell:
     is_repulsive = np.all((np.diff(energies[0], 2) >= 0) | (energies[0, 2:] == energies.max()))
     if (
         not (is_regular and is_repulsive and degrees[0] > 2)
-        or beta * J * (degrees[0] - 2 * np.sqrt(degrees[0] - 1)) < _FROZEN
+        or beta * J * (degrees[0] - 2 * np.sqrt(degrees[0] - 1)) < _FROZEN[bool(links.tiling)]
     ):
         return cell
     return dataclasses.replace(cell, temperature=Temperature.of(np.inf))

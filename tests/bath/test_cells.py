@@ -231,3 +231,9 @@ def test_a_flat_band_is_flagged():
     with pytest.warns(jc.ConvergenceWarning):
         found = jc.solve(jc.models.xxz(jc.Kagome(), J_xy=1, J_z=0, h_z=0.9), THREE, beta=COLD)
     assert not found.converged
+
+
+def test_a_cold_dilute_superfluid_keeps_its_bosons():
+    """Their number is about (mu + 6 J) / g, where the T-matrix of hard cores is 7.9 J."""
+    found = solve(jc.Cubic(), 10.2, J=1.0, mu=-5.96, n_max=1)
+    assert found.density.value == pytest.approx(0.04 / 7.9, rel=0.25)

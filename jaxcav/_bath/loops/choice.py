@@ -164,10 +164,14 @@ class Choice:
 
     @property
     def _is_unguarded(self) -> bool:
-        """Whether it is just beyond the tree's transition, and no feedback moves that."""
+        """Whether it is just beyond the tree's transition, where that cannot be trusted."""
         found = self.symmetric
-        if not found or found is self.own or found.gas or self._is_metastable:
+        if not found or found is self.own or self._is_metastable:
             return False
+        if found.gas:  # whose condensate is above mean field's, unless a warm fit has lost it
+            own = abs(self.own.rung.phases.best.means * self.own.is_ordered[0]).max()
+            means = self.best.search.start.means * self.own.is_ordered[0]
+            return bool(self.weight and own < abs(means).max() / 2)
         return not found.fluctuations.vertex and found.tree_stability < 2 - _METASTABLE
 
     @functools.cached_property
