@@ -32,8 +32,7 @@ _LANCZOS_STEPS = 80
 
 
 def _star(network: Network, node: int) -> Nodes:
-    pools, places, copies = zip(*network.layout.stars[node], strict=True)
-    return Nodes(pools, copies, (), 1, np.array([places]))
+    return Nodes.single(network.layout.stars[node])
 
 
 def _on_axis(operator: Square, state: np.ndarray, axis: int) -> np.ndarray:

@@ -21,11 +21,6 @@ def adjoint(matrices: Any) -> Any:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def _star(ports: list[Port]) -> Nodes:
-    pools, places, copies = zip(*ports, strict=True)
-    return Nodes(pools, copies, (), 1, np.array([places]))
-
-
 class Steps(NamedTuple):
     """The propagator along a path is `onward` for each link but the last, times its `first`.
 
@@ -59,7 +54,7 @@ class Steps(NamedTuple):
             """With the message as its first branch."""
             if (pool, place) not in edges:
                 ends = Port(pool, place), Port(pool, back := layout.reverse[pool][place])
-                green, means = propagators(network, messages, _star([*ends]), omega)
+                green, means = propagators(network, messages, Nodes.single(ends), omega)
                 edges[pool, back], edges[pool, place] = (
                     (green[::-1, ::-1], means[::-1]),
                     (green, means),
@@ -70,9 +65,8 @@ class Steps(NamedTuple):
             *legs, centre = layout.stars[layout.receiver[EDGE, link]]
             own = legs.pop([x[:2] for x in legs].index((EDGE, link)))
             legs += [own._replace(copies=own.copies - 1)] * (own.copies > 1)
-            star = propagators(network, messages, _star([Port(EDGE, link), *legs, centre]), omega)[
-                0
-            ]
+            nodes = Nodes.single([Port(EDGE, link), *legs, centre])
+            star = propagators(network, messages, nodes, omega)[0]
             pair = edge(EDGE, link)[0]
             free = pair[0, 0] @ np.linalg.inv(np.eye(len(coupling)) + coupling @ pair[1, 0])
             two = one = 0 * free

@@ -39,20 +39,17 @@ class Walks:
         size = len(self._sites) * hops.shape[-1]
         return found.transpose(0, 3, 1, 4, 2, 5).reshape(len(phases), -1, size, size)
 
-    def _terms(self, onward: ByLink) -> tuple[ByLink, ByLink, ByFrequency]:
-        echo = self._echo(onward)
-        edges = -self.links.copies @ np.linalg.slogdet(echo)[1] / 2
-        return echo @ onward, echo - np.eye(echo.shape[-1]), edges
-
     def matrix(self, onward: ByLink, phases: Phases) -> Blocks:
-        found = self.assembled(phases, *self._terms(onward)[:2])
+        echo = self._echo(onward)
+        found = self.assembled(phases, echo @ onward, echo - np.eye(echo.shape[-1]))
         return np.eye(found.shape[-1]) - found
 
     def loops(self, onward: ByLink) -> ByFrequency:
         """½ ln det(1 - B), where B takes a walk one step further."""
         phases, weights = self.tiling.zone
         inside = self.share * weights @ np.linalg.slogdet(self.matrix(onward, phases))[1]
-        return (inside + self._terms(onward)[2]) / 2
+        edges = self.links.copies @ np.linalg.slogdet(self._echo(onward))[1] / 2
+        return (inside - edges) / 2
 
     def stiffnesses(self, onward: ByLink) -> Float[np.ndarray, " point"]:
         """Of the softest static mode at each point of the zone. One means no hopping."""

@@ -54,6 +54,12 @@ class Nodes(NamedTuple):
     weight: int
     places: Int[np.ndarray, "node axis"]
 
+    @staticmethod
+    def single(ports: Iterable[Port]) -> "Nodes":
+        """One star, which sends nothing."""
+        pools, places, copies = zip(*ports, strict=True)
+        return Nodes(pools, copies, (), 1, np.array([places]))
+
     def at(self, rows: Any) -> "Nodes":
         return self._replace(places=self.places[rows])
 
